@@ -154,7 +154,7 @@ def _print_speedups(title: str, measure: Callable[[int], Comparison]) -> None:
 def main() -> None:
     kernel = fastest_kernel()
     print(f"GF(2^8), as many coded packets as source packets. Fastest kernel here: {kernel}.")
-    target = 1.5 if kernel == "gfni" else 1.0
+    target = 1.5 if kernel.startswith("gfni") else 1.0
     try:
         _print_speedups(f"Field(8).matmul against ISA-L (target: at least {target})", against_isal)
     except FileNotFoundError as error:

@@ -1,7 +1,7 @@
 """Which kernel does a job. Every kernel gives the same bytes, so one can take over at any moment.
 
-A process starts on numpy. The vector kernel for GF(2^8) is several times faster, but bringing in numba
-costs about half a second and 100 MB. It is loaded on request, or once the work done and in hand would
+A process starts on numpy. The vector kernel for GF(2^8) is several times faster, but compiling it
+costs about 0.15 s and 50 MB. It is loaded on request, or once the work done and in hand would
 take numpy about as long as the load: no caller then pays more than twice the better choice.
 """
 
@@ -11,21 +11,24 @@ import sys
 import threading
 from contextlib import suppress
 from functools import cache
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from turncast.coding.numpy_kernel import NumpyKernel
-from turncast.coding.symbols import Symbols
+from turncast.coding.symbols import BytesLike, Symbols
+
+if TYPE_CHECKING:
+    from turncast.coding.vector_kernel import VectorKernel
 
 VECTOR_POLYNOMIAL = 0x11D
 
 # Work is counted in products of two symbols.
-_WORTH_LOADING = 1_000_000_000
+_WORTH_LOADING = 400_000_000
 _CALL_WORK = 300_000  # numpy's fixed cost for a job, in the same measure
 
-# While numba loads, a caller coming back from a system call waits this long for the interpreter lock.
+# While it loads, a caller coming back from a system call waits this long for the interpreter lock.
 _SWITCH_INTERVAL = 0.0002
 
 _log = logging.getLogger("turncast.coding")
@@ -59,7 +62,7 @@ class Kernel(Protocol):
 
 numpy_kernel = cache(NumpyKernel)
 
-_vector: Kernel | None = None
+_vector: "VectorKernel | None" = None
 _requested = False
 _may_wait = True
 _loader: threading.Thread | None = None
@@ -78,6 +81,11 @@ def kernel_for(polynomial: int, work: int) -> Kernel:
         if _work_on_numpy >= _WORTH_LOADING:
             prepare_kernels(wait=_may_wait)
     return _vector or numpy_kernel(polynomial)
+
+
+def checksums(data: BytesLike, size: int, length: int) -> NDArray[np.uint32] | None:
+    """The CRC-32 of the first `length` bytes in every `size`, or None where zlib would be as fast."""
+    return _vector.checksums(data, size, length) if _vector else None
 
 
 def prepare_kernels(wait: bool) -> None:
@@ -130,14 +138,14 @@ def _finish(loader: threading.Thread) -> None:
 
 @cache
 def _load() -> None:
-    """No failure in numba is worth a transfer, since numpy gives the same bytes."""
+    """No failure in LLVM is worth a transfer, since numpy gives the same bytes."""
     global _vector
     try:
         from turncast.coding.vector_kernel import VectorKernel, instruction_sets
 
         candidates = instruction_sets()
     except Exception as error:
-        _report("numba", error)
+        _report("llvmlite", error)
         return
     for isa in candidates:
         if _vector is None and not _exiting.is_set():

@@ -1,96 +1,81 @@
-"""GF(2^8) on the processor's vector instructions: tables, compiling and numba's cache.
+"""GF(2^8) and CRC-32 on the processor's vector instructions: tables, buffers and a check.
 
-Importing this imports numba, so only `kernels` does, and only when it pays.
+Importing this imports llvmlite, so only `kernels` does, and only when it pays.
 """
 
 import os
-import sys
-import time
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
-from typing import Any
+from collections.abc import Sequence
 
-import numba
 import numpy as np
-from numba.core.registry import cpu_target
 from numpy.typing import NDArray
 
-from turncast.coding import intrinsics
-from turncast.coding.intrinsics import ENTRY, STRIP, VECTOR
+from turncast.coding.assembler import assemble, host_features
 from turncast.coding.numpy_kernel import NumpyKernel
-from turncast.coding.symbols import Octets, Symbols
-
-_TURN_PATIENCE = 30.0  # seconds to wait for another process's compile before doing it here too
-
-
-def _target() -> tuple[str, str, str]:
-    """The triple, processor and features that numba compiles for: the host's, unless it is told otherwise."""
-    target: tuple[str, str, str] = cpu_target.target_context.codegen().magic_tuple()
-    return target
+from turncast.coding.routines import ENTRY, FOLD, INSTRUCTION_SETS, routines
+from turncast.coding.symbols import BytesLike, Symbols
 
 
 def instruction_sets() -> list[str]:
     """The vector kernels that can run here, fastest first."""
-    triple, _, features = _target()
-    present = features.split(",")
-    if numba.config.DISABLE_JIT or not triple.startswith("x86_64") or "+avx2" not in present:
-        return []
-    return [isa for isa in ("gfni", "avx2") if f"+{isa}" in present]
+    present = set() if os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0") else host_features()
+    return [name for name, isa in INSTRUCTION_SETS.items() if present.issuperset(isa.features)]
 
 
-def tables_for(isa: str, products: Symbols) -> Octets:
-    """What the instructions need for each coefficient, from the field's multiplication table."""
+def tables_for(affine: bool, products: Symbols) -> bytes:
+    """What the instructions need for each coefficient, and then the inverses, from the field's products."""
     tables = np.zeros((256, ENTRY), np.uint8)
-    if isa == "gfni":
+    if affine:
         # Byte 7 - i of a matrix names the input bits whose parity is output bit i.
         images = np.unpackbits(products[:, 1 << np.arange(8), None], axis=2)
         tables[:, :8] = np.packbits(images, axis=1, bitorder="little")[:, 0]
     else:
         tables[:, :16] = products[:, :16]
         tables[:, 16:] = products[:, ::16]
-    return tables
+    return tables.tobytes() + bytes((products == 1).argmax(axis=1).tolist())
 
 
 class VectorKernel:
-    """One instruction set's kernel. Making it compiles, or loads what an earlier process compiled."""
+    """One instruction set's kernel. Making it compiles, for a processor with these `features` if given."""
 
     batch = 64
 
-    def __init__(self, isa: str, reference: NumpyKernel, cache: bool = True) -> None:
-        self.name = isa
+    def __init__(self, name: str, reference: NumpyKernel, features: Sequence[str] | None = None) -> None:
+        self.name, isa = name, INSTRUCTION_SETS[name]
+        self._vector, self._strip = isa.vector, isa.strip
         elements = np.arange(256, dtype=np.uint8)
         products = reference.multiply(elements[:, None], elements[None, :])
-        self._tables = tables_for(isa, products)
-        self._inverses = (products == 1).argmax(axis=1).astype(np.uint8)
-        routines = [_compile(isa, *each, cache) for each in intrinsics.routines(isa)]
-        self._multiply, self._exchange, self._recover = routines
+        self._tables = tables_for(isa.affine, products)
+        made = assemble(routines(isa), isa.features if features is None else features)
+        self._multiply, self._exchange, self._recover, self._checksums = made
         self._check(reference, products)
 
     def multiply(self, coefficients: Symbols, rows: Symbols) -> Symbols:
         """The matrix product."""
-        count, length = rows.shape
-        if length < STRIP:
-            padded = np.zeros((count, STRIP), np.uint8)
+        (count, length), strip = rows.shape, self._strip
+        if not count:
+            return np.zeros((len(coefficients), length), np.uint8)
+        if length < strip:
+            padded = np.zeros((count, strip), np.uint8)
             padded[:, :length] = rows
             rows = padded
         result = np.empty((len(coefficients), rows.shape[1]), np.uint8)
-        scratch = np.empty((count + 1, STRIP), np.uint8)
-        self._multiply(
-            self._tables, np.ascontiguousarray(coefficients), np.ascontiguousarray(rows), scratch, result
-        )
-        return result[:, :length].copy() if length < STRIP else result
+        scratch = np.empty((count + 1, strip), np.uint8)
+        coefficients, rows = np.ascontiguousarray(coefficients), np.ascontiguousarray(rows)
+        self._multiply(self._tables, coefficients, rows, count, scratch, result)
+        return result[:, :length].copy() if length < strip else result
 
     def exchange(self, rows: Symbols, free: NDArray[np.uint8]) -> list[int]:
         """See `Kernel.exchange`."""
         count, length = rows.shape
+        if not count:
+            return []
         padded = rows
-        if length % VECTOR or not rows.flags.c_contiguous:
-            padded = np.zeros((count, length + -length % VECTOR), np.uint8)
+        if length % self._vector or not rows.flags.c_contiguous:
+            padded = np.zeros((count, length + -length % self._vector), np.uint8)
             padded[:, :length] = rows
         pivots = np.empty(count, np.int64)
-        self._exchange(self._tables, self._inverses, padded, free, pivots)
+        self._exchange(self._tables, padded, free, pivots)
         if padded is not rows:
             rows[:] = padded[:, :length]
         found: list[int] = pivots.tolist()
@@ -101,78 +86,34 @@ class VectorKernel:
     ) -> bytearray | None:
         """See `Kernel.recover`."""
         block = bytearray(len(known) + len(coded))
-        if len(block) < STRIP * len(absent):
+        if len(block) < self._strip * len(absent):
             return None
-        return (
-            block
-            if self._recover(self._tables, self._inverses, absent, known, vectors, coded, block)
-            else None
-        )
+        return block if self._recover(self._tables, absent, known, vectors, coded, block) else None
+
+    def checksums(self, data: BytesLike, size: int, length: int) -> NDArray[np.uint32] | None:
+        """See `kernels.checksums`."""
+        if not FOLD <= length <= size:
+            return None
+        sums = np.empty(memoryview(data).nbytes // size, np.uint32)
+        self._checksums(data, size, length, zlib.crc32(bytes(length)), sums)
+        return sums
 
     def _check(self, reference: NumpyKernel, products: Symbols) -> None:
-        """Refuse to serve unless every product, a sum, an elimination and a block come out as on numpy."""
+        """Refuse to serve unless every product, a sum, an elimination, a block and a CRC come out right."""
         elements = np.arange(256, dtype=np.uint8)
-        factors, rows = products[200:207, 90:99], products[77:86, 100:201] ^ elements[:101]
+        factors, rows = products[200:207, 90:99], products[77:86, 100:241] ^ elements[:141]
         ours, theirs = rows.copy(), rows.copy()
         free = np.ones((2, rows.shape[1]), np.uint8)
         coded = bytearray(reference.multiply(rows[:2, :9], rows).tobytes())
         absent, vectors = bytearray([1] * 2 + [0] * 7), bytearray(rows[:2, :9].tobytes())
+        sums = self.checksums(rows.tobytes(), 141, 139)
         if not (
             np.array_equal(self.multiply(elements[:, None], elements[None, :]), products)
             and np.array_equal(self.multiply(factors, rows), reference.multiply(factors, rows))
             and self.exchange(ours, free[0]) == reference.exchange(theirs, free[1])
             and np.array_equal(ours, theirs)
             and self.recover(absent, rows[2:].tobytes(), vectors, coded) == bytearray(rows.tobytes())
+            and sums is not None
+            and sums.tolist() == [zlib.crc32(row[:139].tobytes()) for row in rows]
         ):
             raise ArithmeticError("its results differ from the numpy kernel's")
-
-
-def _compile(isa: str, function: Callable[..., Any], signature: Any, cache: bool) -> Any:
-    # numba names cache files and symbols after the function. With a name for each build, machines that
-    # share a folder cannot overwrite each other's entries, and a file's presence means that it is current.
-    build = (_target(), numba.__version__, sys.version, os.stat(intrinsics.__file__).st_mtime)
-    name = function.__qualname__ = f"{function.__name__}_{isa}_{zlib.crc32(repr(build).encode()):08x}"
-    if cache:
-        # With no writable folder, a full disk or a damaged entry (which unpickling may report as
-        # anything), the kernel can still be compiled for this process alone.
-        with suppress(Exception):
-            return _compile_cached(function, signature, name)
-    return numba.njit(signature, nogil=True)(function)
-
-
-def _compile_cached(function: Callable[..., Any], signature: Any, name: str) -> Any:
-    routine = numba.njit(cache=True, nogil=True)(function)
-    folder = Path(routine.stats.cache_path)
-    try:
-        with _turn_to_compile(lambda: any(folder.glob(f"*{name}*.nbc"))):
-            routine.compile(signature)
-    except Exception:
-        # Otherwise a damaged entry would make every later process compile too.
-        for entry in folder.glob(f"*{name}*.nb[ci]"):
-            entry.unlink()
-        raise
-    routine.disable_compile()
-    return routine
-
-
-@contextmanager
-def _turn_to_compile(compiled: Callable[[], bool]) -> Iterator[None]:
-    """Let one of many processes that start together compile, while the others wait for its result."""
-    if sys.platform == "win32":
-        yield
-        return
-    import fcntl
-
-    # The source is the one file that all of them can open, also in a read-only install.
-    with open(intrinsics.__file__, "rb") as lock:
-        give_up = time.monotonic() + _TURN_PATIENCE
-        while not compiled() and time.monotonic() < give_up:
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                time.sleep(0.05)
-                continue
-            except OSError:
-                pass  # a file system without locks: compiling twice is only slower
-            break
-        yield

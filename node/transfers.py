@@ -41,7 +41,8 @@ from turncast.node.wire.versions import require_encryption
 
 # Asyncio's timers fire up to a millisecond late on an idle host, and slots must allow for that at both ends.
 HOST_GUARD = 2 * MILLISECOND
-_LONG = 3  # seconds on the air, which is several times what loading the vector kernels takes
+# The vector kernel repays its load in a transfer of so many seconds on the air, or of so many bytes.
+_LONG, _LARGE = 1, 256 << 20
 _LEAVING = 3  # seconds for a farewell to leave, well within the 10 that `docker stop` allows
 
 Observer = Callable[[Event], None]
@@ -210,7 +211,7 @@ async def send(
         if isinstance(link, UdpLink):
             link.answered = plan.silent_loss is None and not plan.repeat
         # numpy keeps up with any modem, and the load would take the processor from one that is software.
-        if not modem and (source.size is None or 8 * source.size > _LONG * plan.radio.rate):
+        if not modem and (source.size is None or source.size > min(_LONG * plan.radio.rate // 8, _LARGE)):
             prepare_kernels(wait=False)  # on numpy, making repair packets leaves gaps in a burst
         else:
             never_wait_for_kernels()  # the host may be the limit, and has no time for a needless load

@@ -24,7 +24,7 @@ LAYERS = {
     "channel": ["air", "live"],
     "experiments": ["scenario", "prediction", "runs", "testbed", "report", "sweeps", "api", "paper", "speed"],
 }
-REQUIRED = {"click", "galois", "llvmlite", "numba", "numpy"}  # galois brings numba, and that llvmlite
+REQUIRED = {"click", "galois", "llvmlite", "numpy"}  # galois brings llvmlite
 EXTRAS = {"dask", "distributed", "matplotlib"}
 
 
@@ -86,7 +86,7 @@ def test_a_package_imports_only_declared_libraries(package):
     [
         (["--help"], {"numpy"}),
         (["run", "--help"], {"numpy"}),
-        (["run", "--clock", "virtual", "--blocks", "1"], {"cryptography", "dask", "galois", "numba"}),
+        (["run", "--clock", "virtual", "--blocks", "1"], {"cryptography", "dask", "galois", "llvmlite"}),
     ],
 )
 def test_a_command_loads_no_heavy_library_that_it_does_not_use(tmp_path, arguments, unwanted):

@@ -33,11 +33,11 @@ FROM ${BASE_IMAGE}
 COPY --from=dependencies /opt/turncast /opt/turncast
 COPY --from=source / /opt/turncast/turncast
 ENV PYTHONPATH=/opt/turncast NUMBA_CACHE_DIR=/var/cache/turncast
-# The vector kernel is compiled once here instead of in every container. A container may run as any user,
+# What galois compiles is made once here instead of in every container. A container may run as any user,
 # and numba reads only a cache that it could also write.
 RUN mkdir -p /testbed /var/cache/turncast \
  && python3 -m compileall -q /opt/turncast/turncast \
- && python3 -c "import galois, turncast.coding; turncast.coding.prepare_kernels(wait=True)" \
+ && python3 -c "import galois, turncast.coding" \
  && printf '#!/bin/sh\nexec python3 -P -m turncast.cli "$@"\n' >/usr/local/bin/turncast \
  && chmod a+rx /usr/local/bin/turncast \
  && chmod -R a+rX /opt/turncast/turncast \

@@ -10,6 +10,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
+from turncast.coding.kernels import checksums
 from turncast.node.wire.batch import Batch
 from turncast.node.wire.frames import FrameError
 
@@ -41,10 +42,12 @@ class Check:
     def seal_table(self, table: NDArray[np.uint8], mask: int = 0) -> Sequence[bytes]:
         """`seal` for bodies that are the rows of a table, whose last columns are left for the check."""
         count, size = table.shape
-        bodies = _cutter(size - self.size, self.size, count).unpack(table.data)
+        cut = _cutter(size - self.size, self.size, count).unpack
         if self.keyed:
-            return self.seal(bodies)
-        table[:, -4:].view("<u4")[:, 0] = np.fromiter(map(zlib.crc32, bodies), np.uint32, count) ^ mask
+            return self.seal(cut(table.data))
+        if (sums := checksums(table.data, size, size - 4)) is None:
+            sums = np.fromiter(map(zlib.crc32, cut(table.data)), np.uint32, count)
+        table[:, -4:].view("<u4")[:, 0] = sums ^ mask
         return Batch(table.tobytes(), size)
 
     def open(self, frame: bytes, *, masked: bool = False) -> tuple[bytes, int]:
@@ -63,7 +66,10 @@ class Check:
         """For frames of one size."""
         if self.keyed:
             return all(hmac.compare_digest(self._tag(frame[:-16]), frame[-16:]) for frame in frames)
-        return zlib.crc32(joined) == _residue(len(joined) // len(frames), len(frames), mask)
+        size, count = len(joined) // len(frames), len(frames)
+        if (sums := checksums(joined, size, size)) is None:
+            return zlib.crc32(joined) == _residue(size, count, mask)
+        return sums.tobytes() == np.uint32(_residue(size, 1, mask)).tobytes() * count
 
     def mismatch(self, first: int) -> FrameError:
         """Why a frame of the right version, with this first byte, is not ours."""

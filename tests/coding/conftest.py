@@ -3,13 +3,14 @@ from functools import cache
 import pytest
 from llvmlite import ir
 
-from turncast.coding import intrinsics, kernels
+from turncast.coding import kernels
+from turncast.coding.assembler import Writer
+from turncast.coding.routines import INSTRUCTION_SETS
 from turncast.coding.vector_kernel import VectorKernel, instruction_sets
 
 
-def affine_in_software(builder, name, data, matrices, constant):
+def affine_in_software(builder, data, matrices, constant):
     """gf2p8affineqb as Intel defines it: bit i = parity(matrix byte 7 - i AND data) XOR constant bit i."""
-    assert name == "llvm.x86.vgf2p8affineqb.256"
     lanes = data.type.count
     result = data.type([constant.constant] * lanes)
     for bit in range(8):
@@ -27,22 +28,31 @@ def build(name):
     numpy_kernel = kernels.numpy_kernel(kernels.VECTOR_POLYNOMIAL)
     if name == "numpy":
         return numpy_kernel
-    if name != "gfni-in-software":
+    if name in INSTRUCTION_SETS:
         return VectorKernel(name, numpy_kernel)
+
+    def intrinsic(writer, called, *operands):
+        if "gf2p8affineqb" in called:
+            return affine_in_software(writer.builder, *operands)
+        return real(writer, called, *operands)
+
+    real = Writer.intrinsic
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(intrinsics, "_call", affine_in_software)
-        return VectorKernel("gfni", numpy_kernel, cache=False)
+        patch.setattr(Writer, "intrinsic", intrinsic)
+        return VectorKernel(
+            name.removesuffix("-in-software"), numpy_kernel, INSTRUCTION_SETS["avx2"].features
+        )
 
 
-NAMES = ["numpy", *instruction_sets()]
-if "gfni" not in NAMES:
-    NAMES.append("gfni-in-software")
+NAMES = ["numpy"]
+if HERE := instruction_sets():
+    NAMES += [name if name in HERE else f"{name}-in-software" for name in INSTRUCTION_SETS]
 
 
 @pytest.fixture(params=NAMES)
 def kernel(request, monkeypatch):
     """Each kernel for GF(2^8) that this machine can run, made the one that serves the public API."""
     chosen = build(request.param)
-    monkeypatch.setattr(kernels, "_vector", chosen)
+    monkeypatch.setattr(kernels, "_vector", None if request.param == "numpy" else chosen)
     monkeypatch.setattr(kernels, "_requested", True)
     return chosen

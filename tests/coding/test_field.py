@@ -98,7 +98,7 @@ def test_any_layout_or_integer_type_is_accepted_and_left_unchanged(kernel):
 
 
 def test_gfni_matrices_are_the_published_ones_for_this_polynomial():
-    matrices = tables_for("gfni", byte_products()).view("<u8")[:, 0]
+    matrices = np.frombuffer(tables_for(True, byte_products()), "<u8")[: 4 * 256 : 4]
     assert [int(matrices[factor]) for factor in (1, 2, 7, 16)] == [
         0x0102040810204080,
         0x8001828488102040,

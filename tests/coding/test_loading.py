@@ -5,11 +5,14 @@ import platform
 import subprocess
 import sys
 import textwrap
+import zlib
 
 import numpy as np
 import pytest
 
 from turncast.coding import Field, kernels, vector_kernel
+from turncast.coding.assembler import Routine, assemble, translate
+from turncast.coding.routines import INSTRUCTION_SETS, routines
 from turncast.coding.vector_kernel import VectorKernel, instruction_sets
 
 FASTEST = [*instruction_sets(), "numpy"][0]
@@ -27,10 +30,6 @@ def code(size):
 
 def serving():
     return kernels._vector.name if kernels._vector else "numpy"
-
-def compiled():
-    routines = kernels._vector._multiply, kernels._vector._exchange, kernels._vector._recover
-    return sum(len(routine.stats.cache_misses) for routine in routines)
 """
 
 
@@ -53,19 +52,20 @@ def output(process):
     return text.strip()
 
 
-def test_small_jobs_import_neither_galois_nor_numba():
+def test_small_jobs_import_neither_galois_nor_llvm():
     script = """
         for bits in (1, 8, 16, 20):
             Encoder(Field(bits), bytes(6250), 5).combine([seeded_coefficients(Field(bits), b"", 5)])
         code(32)
-        print(sorted({"galois", "numba"} & set(sys.modules)))
+        print(sorted({"galois", "llvmlite"} & set(sys.modules)))
     """
     assert output(start(script)) == "[]"
 
 
 @pytest.mark.parametrize("jobs", ["code(1024)", "for _ in range(80): code(128)"])
 def test_a_large_job_or_many_small_ones_bring_in_the_fastest_kernel(jobs):
-    assert output(start(f"{jobs}\nprint(serving())")) == FASTEST
+    script = f"{jobs}\nprint(serving(), 'numba' in sys.modules)"
+    assert output(start(script)).split() == [FASTEST, "False"]
 
 
 def test_coding_goes_on_while_a_background_load_is_held_up():
@@ -75,7 +75,7 @@ def test_coding_goes_on_while_a_background_load_is_held_up():
 
         class SlowDisk:
             def find_spec(self, name, path, target=None):
-                if name == "numba":
+                if name == "llvmlite":
                     release.wait()
 
         # A finder runs under the global import lock, so nothing else may be imported meanwhile.
@@ -97,70 +97,84 @@ def test_a_process_may_end_during_a_background_load():
     assert output(start("prepare_kernels(wait=False)")) == ""
 
 
-def test_a_broken_numba_costs_one_warning_and_no_result():
-    text = output(start("sys.modules['numba'] = None\nprepare_kernels(wait=True)\ncode(32)"))
-    assert text.startswith("Coding will be slower, because numba cannot be used") and "\n" not in text
+def test_a_broken_llvm_costs_one_warning_and_no_result():
+    text = output(start("sys.modules['llvmlite'] = None\nprepare_kernels(wait=True)\ncode(32)"))
+    assert text.startswith("Coding will be slower, because llvmlite cannot be used") and "\n" not in text
 
 
-def test_a_processor_without_avx2_stays_on_numpy():
+@pytest.mark.parametrize(
+    ("features", "expected"),
+    [
+        ("", []),
+        ("avx pclmul gfni", []),
+        ("avx2 pclmul avx512f avx512bw", ["avx2"]),
+        ("avx2 pclmul gfni", ["gfni", "avx2"]),
+        ("avx2 pclmul gfni avx512f avx512bw", ["gfni-512", "gfni", "avx2"]),
+    ],
+)
+def test_a_processor_gets_the_kernels_that_it_has_instructions_for(monkeypatch, features, expected):
+    monkeypatch.setattr(vector_kernel, "host_features", lambda: set(features.split()))
+    assert instruction_sets() == expected
+
+
+def test_a_process_that_is_told_to_compile_nothing_stays_on_numpy():
     script = "prepare_kernels(wait=True)\ncode(32)\nprint(serving())"
-    assert output(start(script, NUMBA_CPU_NAME="generic")) == "numpy"
+    assert output(start(script, NUMBA_DISABLE_JIT="1")) == "numpy"
 
 
 @needs_vectors
-@pytest.mark.slow
-def test_processes_that_start_together_compile_each_routine_once(tmp_path):
-    script = "prepare_kernels(wait=True)\ncode(32)\nprint(compiled())"
-    processes = [start(script, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2)]
-    assert sum([int(output(process)) for process in processes]) == 3
+def test_a_host_that_forbids_new_code_costs_only_warnings():
+    script = """
+        import ctypes
+        if ctypes.CDLL(None).prctl(65, 1, 0, 0, 0):  # PR_SET_MDWE, as systemd's MemoryDenyWriteExecute does
+            raise SystemExit(print("unsupported"))
+        prepare_kernels(wait=True)
+        code(32)
+        print(serving())
+    """
+    if sys.platform != "linux" or (text := output(start(script))) == "unsupported":
+        pytest.skip("this system cannot forbid it")
+    *warnings, serving = text.splitlines()
+    assert serving == "numpy" and all(line.startswith("Coding will be slower") for line in warnings)
 
 
-def double(value):
-    return 2 * value
+@needs_vectors
+def test_a_routine_refuses_a_buffer_that_it_could_not_use_and_lets_go_of_the_others():
+    (copy,) = assemble([Routine("rw", lambda w, source, target: w.copy(target.start, source.start, 2))], [])
+    source, target = bytearray(b"ab"), bytearray(2)
+    with pytest.raises(BufferError):
+        copy(source, b"xx")
+    with pytest.raises(ValueError, match="contiguous"):
+        copy(source, np.zeros(4, np.uint8)[::2])
+    copy(source, target)
+    source.clear()  # which a buffer that was still held would refuse
+    assert target == b"ab"
 
 
-def test_compiling_works_where_nothing_can_be_written(monkeypatch):
-    def refuse(*arguments, **options):
-        raise PermissionError("Read-only file system")
-
-    # numba tries each cache folder with a temporary file; permissions would not stop a test run as root.
-    monkeypatch.setattr("tempfile.TemporaryFile", refuse)
-    routine = vector_kernel._compile("test", double, "int64(int64)", cache=True)
-    assert routine(21) == 42
-    assert routine.stats.cache_path is None
-
-
-def test_a_damaged_cache_is_mended(monkeypatch, tmp_path):
-    def load():
-        double.__qualname__ = "double"
-        routine = vector_kernel._compile("test", double, "int64(int64)", cache=True)
-        assert routine(21) == 42
-        return len(routine.stats.cache_hits)
-
-    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
-    assert [load(), load()] == [0, 1]
-    for file in tmp_path.rglob("*.nb?"):
-        file.write_bytes(file.read_bytes()[:20])
-    assert [load(), load(), load()] == [0, 0, 1]
+@pytest.mark.parametrize("length", [64, 65, 79, 127, 128, 129, 1_416, 65_000])
+@pytest.mark.parametrize("spare", [0, 4])
+def test_checksums_are_zlibs(kernel, length, spare):
+    size = length + spare
+    data = np.random.default_rng(length).bytes(5 * size)
+    sums = kernels.checksums(data, size, length)
+    if kernel.name == "numpy":
+        assert sums is None
+    else:
+        assert sums.tolist() == [zlib.crc32(data[at : at + length]) for at in range(0, len(data), size)]
+    assert kernels.checksums(data, size, 63) is None
 
 
 @needs_vectors
 def test_a_kernel_that_computes_wrongly_is_refused(monkeypatch):
-    monkeypatch.setattr(vector_kernel, "tables_for", lambda *_: np.ones((256, 32), np.uint8))
+    monkeypatch.setattr(vector_kernel, "tables_for", lambda *_: b"\1" * 256 * 33)
     with pytest.raises(ArithmeticError, match="differ from the numpy kernel"):
         VectorKernel(FASTEST, kernels.numpy_kernel(Field(8).polynomial))
 
 
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="GFNI is an x86 extension")
-@pytest.mark.slow
-def test_the_gfni_kernel_is_preferred_and_compiles_to_its_instruction():
-    script = """
-        import numba
-        from turncast.coding import intrinsics, vector_kernel
-        print(*vector_kernel.instruction_sets())
-        for function, signature in intrinsics.routines("gfni"):
-            routine = numba.njit(signature)(function)
-            print("vgf2p8affineqb" in routine.inspect_asm(routine.signatures[0]))
-    """
-    text = output(start(script, NUMBA_CPU_NAME="x86-64", NUMBA_CPU_FEATURES="+avx,+avx2,+gfni"))
-    assert text.split() == ["gfni", "avx2", "True", "True", "True"]
+@pytest.mark.parametrize(("name", "register"), [("gfni", "%ymm"), ("gfni-512", "%zmm")])
+def test_the_gfni_kernels_compile_to_their_instruction_on_any_host(name, register):
+    isa = INSTRUCTION_SETS[name]
+    module, machine = translate(routines(isa), isa.features)
+    lines = [line for line in machine.emit_assembly(module).splitlines() if "vgf2p8affineqb" in line]
+    assert lines and all(register in line for line in lines)
