@@ -21,6 +21,9 @@ from turncast.node.settings import Geometry
 TURNCAST = [sys.executable, "-m", "turncast.cli"]
 UNLIMITED = "100Gbit/s"
 
+_TRYING = 0.3  # seconds in which a job's best time is sought
+_SAMPLES = 300  # blocks, or timers
+
 
 @dataclass(frozen=True, slots=True)
 class Loopback:
@@ -30,8 +33,8 @@ class Loopback:
     receiver_memory: int
 
 
-def _best(job: Callable[[], object], seconds: float = 0.3) -> float:
-    best, end = float("inf"), time.perf_counter() + seconds
+def _best(job: Callable[[], object]) -> float:
+    best, end = float("inf"), time.perf_counter() + _TRYING
     while (start := time.perf_counter()) < end:
         job()
         best = min(best, time.perf_counter() - start)
@@ -60,20 +63,20 @@ def coding_rates() -> tuple[str, float, float]:
     return kernel_for(field.polynomial, 0).name, 8 * len(block) / encoding, 8 * len(block) / _best(decode)
 
 
-def virtual_speed(blocks: int = 300) -> float:
+def virtual_speed() -> float:
     """Link seconds for each second on the virtual clock, in the paper's scenario."""
     scenario = load_scenario("paper", {})
     simulate(scenario, 0, 1)
     start = time.perf_counter()
-    return (simulate(scenario, 0, blocks).link_seconds or 0) / (time.perf_counter() - start)
+    return (simulate(scenario, 0, _SAMPLES).link_seconds or 0) / (time.perf_counter() - start)
 
 
-def timer_lateness(count: int = 300) -> list[float]:
+def timer_lateness() -> list[float]:
     """How late asyncio's timers fire, in seconds, sorted. The testbed's slack has to cover this."""
 
     async def measure() -> list[float]:
         late = []
-        for _ in range(count):
+        for _ in range(_SAMPLES):
             due = time.perf_counter() + 0.002
             await asyncio.sleep(0.002)
             late.append(time.perf_counter() - due)
@@ -91,8 +94,11 @@ def write_random(path: Path, size: int) -> Path:
 
 
 def warm_memory(folder: Path, size: int) -> None:
-    """A virtual machine may give idle memory back to its host, and a write that needs it is then slow."""
-    write_random(folder / "warming", size).unlink()
+    """A virtual machine may give idle memory back to its host, and a write that needs it is then slow.
+
+    Twice the size is touched, since some of it goes back even during a transfer.
+    """
+    write_random(folder / "warming", 2 * size).unlink()
 
 
 @contextmanager

@@ -12,6 +12,7 @@ MAX_PAYLOAD = 65_000
 MAX_BLOCK_BYTES = 16 << 20
 MAX_BLOCKS = (1 << 32) - 1
 MAX_BURST = 65_535
+MAX_UNCALLED = 3  # bursts in a row in which the sender may pass a receiver over
 MAX_WINDOW_BLOCKS = 256
 MAX_WINDOW_BYTES = 32 << 20
 # Any other field takes seconds to set up, which no frame from a stranger should be able to ask for.
@@ -19,6 +20,11 @@ FILE_FIELDS = (1, 8, 16, 20)
 DEFAULT_TIMEOUT = 30 * SECOND
 
 Scheme = Literal["coded", "round-robin", "selective-repeat"]
+
+
+def default_timeout(wait: int) -> int:
+    """The least silence after which a sender gives up, where a round's wait is this long."""
+    return max(DEFAULT_TIMEOUT, 40 * wait)
 
 
 def require_range(name: str, value: float, low: float, high: float) -> None:

@@ -120,6 +120,12 @@ class Assembly:
         )
 
     @property
+    def swamped(self) -> bool:
+        """Whether finished blocks pile up before the sink, so that more would only go to the shelf."""
+        pile = self._stock.piles.get(self._cursor)
+        return pile is not None and pile.whole and self._stock.weight > assembly_stock.BUDGET // 3
+
+    @property
     def spoiled(self) -> bool:
         """Whether files are being taken a second time, since they did not match their hashes."""
         return self._wants.afresh

@@ -1,7 +1,7 @@
 """The packets and blocks that a receiver holds for one transfer, in bounded memory.
 
 Packets are only counted as they come. A decoder is made when a block may be complete, and it lives on only
-if some of them then prove dependent. Past the budget, the blocks that came first go to the shelf.
+if some of them then prove dependent. Past the budget, the blocks that are wanted last go to the shelf.
 """
 
 import struct
@@ -201,7 +201,7 @@ class Stock:
 
     def spill(self, known: Callable[[int, int], int]) -> None:
         """Make room, and enough of it that each block's packets are written many at a time."""
-        for block, pile in list(self._in_memory.items()):
+        for block, pile in sorted(self._in_memory.items(), reverse=True):
             if self.weight <= BUDGET * 3 // 4:
                 return
             if pile.decoder is not None:

@@ -12,7 +12,7 @@ from turncast.node.neighbours.cluster import Cluster
 from turncast.node.receiving.assembly import Assembly
 from turncast.node.receiving.burst_clock import BurstClock, SequenceCount
 from turncast.node.receiving.reception import Reception, Station
-from turncast.node.settings import DEFAULT_TIMEOUT, MAX_BURST
+from turncast.node.settings import DEFAULT_TIMEOUT, MAX_BURST, MAX_UNCALLED
 from turncast.node.wire.encoding import row_size
 from turncast.node.wire.frames import (
     ENCRYPTED,
@@ -38,7 +38,6 @@ _LEAST_DRIFT = 2 * MILLISECOND  # that is worth its bytes
 _MOST_NOTE = 1_024
 _MOST_LISTED = 1 << 16  # blocks. A stream may have billions, and those beyond are asked for whole
 _LAG = 0.08  # the share of packets still to be shared, beyond which a side link is not keeping up
-_CALL_GAP = 4  # rounds in which a receiver that has not confirmed may go uncalled
 _SPOILED = (Status.CORRUPT, Status.UNACCEPTABLE)  # outcomes that a neighbour's bad packet can cause
 
 
@@ -286,7 +285,7 @@ class FileReception(Reception):
     def _is_needed(self) -> bool:
         """Whether we have finished, and a neighbour is still receiving, or may need our echo to confirm."""
         called = self._neighbour_called
-        awaited = called is not None and not follows(self._round, called + _CALL_GAP)
+        awaited = called is not None and not follows(self._round, called + MAX_UNCALLED + 1)
         return self.status is Status.COMPLETE and bool(self.cluster and (self.cluster.takers or awaited))
 
     def take(self, block: int, count: int, packets: list[int], rows: bytes, now: int) -> None:
@@ -393,7 +392,7 @@ class FileReception(Reception):
         bounded = compact and assembly.limit < assembly.blocks
         blocks = range(report.base, min(assembly.limit if bounded else assembly.reach, assembly.blocks))
         needs = [assembly.need(block, geometry.packets_in(block, size)) for block in blocks[:_MOST_LISTED]]
-        heard = self._heard
+        heard, swamped = self._heard, compact and assembly.swamped
         if self.cluster and not compact:
             # Version 1 has one count. Help that depends on the pace would pass for congestion in it.
             self._side_lagged |= self.cluster.pool.backlog > _LAG * (self._heard + self._given)
@@ -403,7 +402,7 @@ class FileReception(Reception):
             helped=self._given,
             gaps=self._sequence.gaps,
             needs=need_runs(needs),
-            wants_rest=len(blocks) > _MOST_LISTED or not (bounded or assembly.pending),
+            wants_rest=len(blocks) > _MOST_LISTED or not (bounded or assembly.pending or swamped),
         )
 
     def _ack(self, now: int) -> list[bytes]:

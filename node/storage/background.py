@@ -134,5 +134,4 @@ class _BackgroundSink:
         self._closing = self._unpacker.working
         with suppress(Refusal):
             self.drain()
-        self._worker.close()
         self._unpacker.close()

@@ -5,9 +5,11 @@ import hashlib
 import logging
 from bisect import bisect_right
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 from turncast.node.events import FileRecord, LeftOut
 from turncast.node.storage.omissions import explain_note
+from turncast.node.storage.worker import Worker
 from turncast.node.wire.frames import NO_FINGERPRINT
 from turncast.node.wire.manifest import (
     HASH_SIZE,
@@ -27,6 +29,8 @@ HASH_PIECE = 1 << 20
 FILE_COST = 32 << 10  # opening a file takes about as long as hashing this much
 _HASHED_AHEAD = 32 << 20  # the most that is hashed before the first frame, which takes some 50 ms
 _FILES_AHEAD = 4_096
+_HASHED_ASIDE = 256 << 10  # the least that repays a thread
+_UNHASHED = 8 << 20  # and the most that waits for it
 
 
 def stream_size(name: str, size: int) -> int:
@@ -42,6 +46,7 @@ class _Contents:
         self.left_out: list[LeftOut] = []
         self._entries, self._read_file = entries, read_file
         self._hashing: dict[int, tuple[hashlib._Hash, int]] = {}
+        self._worker = Worker()
 
     def read(self, index: int, at: int, size: int) -> bytes:
         if at:
@@ -78,11 +83,20 @@ class _Contents:
     def _hash(self, index: int, at: int, data: bytes) -> None:
         state, hashed = self._hashing.pop(index) if index in self._hashing else (hashlib.sha256(), 0)
         fresh = memoryview(data)[hashed - at :]
-        state.update(fresh)
+        self._update(state, fresh, last=hashed + len(fresh) >= self._entries[index].size)
         if hashed + len(fresh) < self._entries[index].size:
             self._hashing[index] = state, hashed + len(fresh)
         else:
             self.digests[index] = state.digest()
+
+    def _update(self, state: "hashlib._Hash", data: memoryview, last: bool) -> None:
+        """The long pieces of a large file are hashed in a thread, beside the making of frames."""
+        if last or len(data) < _HASHED_ASIDE:
+            self._worker.wait()
+            state.update(data)
+        else:
+            self._worker.wait(backlog=_UNHASHED)
+            self._worker.put(partial(state.update, data), len(data))
 
     def _read(self, index: int, at: int, size: int) -> bytes:
         name = self._entries[index].name

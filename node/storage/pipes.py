@@ -189,4 +189,3 @@ class _PipeTarget(Target):
         self.interrupted = resumable and not self._committed
         if self._length > self._given[0]:
             self._given = self._length, self.hashed.digest()
-        self._worker.close()

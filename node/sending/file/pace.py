@@ -16,6 +16,7 @@ from turncast.node.core import MILLISECOND
 from turncast.node.sending.file.estimates import Count, total
 
 _NOISE, _NOISE_SHARE = 5 * MILLISECOND, 16  # lag that hosts' timers explain: so long, or that part of a burst
+_BUSY_NOISE_SHARE = 3  # on a host that cannot keep up, whose last frames leave well after their time
 _TOLERATED = 0.15  # loss that is never put to a trial, until the link has been seen to drop for our haste
 _TOLERATED_THEN = 0.04
 _SIGNIFICANT = 2.5  # standard deviations
@@ -69,11 +70,17 @@ class Pace:
         self._step = _FIRST_STEP
         self._trial: _Trial | None = None
         self._overflowed = False  # a receiver's socket, in the last burst
+        self._swamps = False  # and so often that the pace is still lowered for it
 
     @property
     def speed(self) -> float:
         """The share at which frames are expected to cross."""
         return min(self.share, self.link_speed)
+
+    @property
+    def host_limited(self) -> bool:
+        """Whether our host or a receiver's sets the pace, and not the link."""
+        return self.host_speed < 1 or self._swamps
 
     @property
     def stretch(self) -> float:
@@ -89,7 +96,8 @@ class Pace:
     def lag(burst: Lasted, drift: int, jitter: int = 0) -> int:
         """How long the end of the burst spent in a queue."""
         lag = burst.announced + drift - burst.taken
-        return lag if lag > max(_NOISE + jitter, burst.taken // _NOISE_SHARE) else 0
+        share = _BUSY_NOISE_SHARE if burst.host_bound else _NOISE_SHARE
+        return lag if lag > max(_NOISE + jitter, burst.taken // share) else 0
 
     def update(
         self,
@@ -129,6 +137,7 @@ class Pace:
             share = crossed * (1 - max(frames.loss for frames in overflowed)) / (1 - self._random_loss)
             self.share = min(max(_MARGIN * share, crossed / _LARGEST_CUT), _MARGIN * crossed)
             self.searching, self._step, self._trial = True, _STEP_AFTER_OVERFLOW, None
+            self._swamps = True
         elif self._trial:
             self._judge(self._trial, [frames for k, frames in counted if k in self._trial.receivers])
         else:
@@ -140,6 +149,7 @@ class Pace:
             self._follow(crossed, min(through, 1), lag, longest)
             self._suspect(counted, crossed, min(before, self.share), bool(lag), wait, to_go)
         self.share = min(max(self.share, least), 1.0)
+        self._swamps &= self.share < 1
         self.searching = self.share < 1 and (self.searching or self._drops)
 
     def _follow(self, crossed: float, through: float, lag: int, longest: int) -> None:

@@ -10,9 +10,7 @@ from turncast.node.sending.file.slots import releases
 from turncast.node.sending.file.timers import Timers
 from turncast.node.sending.file.window import Budget, Choice, Window
 from turncast.node.settings import DEFAULT_GEOMETRY, MAX_BURST, MAX_WINDOW_BYTES, FilePlan
-from turncast.node.wire.frames import (
-    NO_FINGERPRINT,
-)
+from turncast.node.wire.frames import NO_FINGERPRINT
 
 # The first burst is a sample of the link, since nobody may listen, or all may hold the stream already.
 _OPENING_PACKETS, _OPENING_TIME, _OPENING_FEWEST = 128, 2 * SECOND, 8
@@ -22,6 +20,8 @@ _CHEAP_WAIT = 200 * MILLISECOND
 _WAITS_PER_BURST = 64  # so waiting takes under 2% of a long transfer
 _WAITS_WHILE_SEARCHING = 16  # for the pace
 _SHORTEST_BURST = 250 * MILLISECOND
+_UNREAD_BYTES = 14 << 20
+_CATCHING_UP = 10 * MILLISECOND  # of a wait, which busy hosts do not spend idle
 _LONGEST_BURST = {1: 1_800 * SECOND, 2: 86_400 * SECOND}  # by version; well within what `remaining` can say
 _MOST_REPAIR = 4  # times the usual length, for a burst that may be the last
 _MOST_SILENT = 16  # times its packets that a block takes, at the highest loss that can be stated
@@ -71,12 +71,14 @@ class Composer:
         self._timers.frame, self._timers.wait = self.frame, self.caller.full_wait()
 
     def burst_time(self) -> int:
-        # A receiver's host may be no faster than ours, and can only say so between bursts.
-        waits = (
-            _WAITS_WHILE_SEARCHING if self._pace.searching or self._pace.host_speed < 1 else _WAITS_PER_BURST
-        )
-        shortest = min(_SHORTEST_BURST, MAX_WINDOW_BYTES // self.frame_size * self.frame)
-        return max(waits * self._timers.wait, shortest, _OPENING_FEWEST * self.frame)
+        wait, waits, held = self._timers.wait, _WAITS_PER_BURST, MAX_WINDOW_BYTES
+        if self._pace.host_limited:
+            # A receiver may be no faster than we are. Near by, it is given no more than it can hold unread.
+            wait, waits, held = wait - _CATCHING_UP, _WAITS_WHILE_SEARCHING, _UNREAD_BYTES
+        elif self._pace.searching:
+            waits = _WAITS_WHILE_SEARCHING
+        shortest = min(_SHORTEST_BURST, held // self.frame_size * self.frame)
+        return max(waits * wait, shortest, _OPENING_FEWEST * self.frame)
 
     def _silent_blocks(self) -> int:
         """How many blocks a burst should carry for silent receivers, whose only guard against a fade is that

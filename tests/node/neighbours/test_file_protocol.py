@@ -10,7 +10,8 @@ from turncast.experiments.runs.efficiency import capacity_share
 from turncast.experiments.runs.verdict import judge
 from turncast.experiments.scenario.definition import medium_settings
 from turncast.experiments.scenario.loading import load_scenario
-from turncast.experiments.testbed.briefing import briefings, receiver_core, sender_core
+from turncast.experiments.testbed.briefing import receiver_core, sender_core
+from turncast.experiments.testbed.provisioning import briefings
 from turncast.experiments.testbed.virtual import VirtualClock, run_virtual
 from turncast.node import FolderStore, MemorySource, MemoryStore, SendEnded, Status
 from turncast.node.core import NEIGHBOURS, SECOND

@@ -1,6 +1,7 @@
 import errno
 import hashlib
 import os
+import random
 import struct
 import threading
 import time
@@ -285,3 +286,27 @@ def test_several_files_cannot_go_to_a_pipe():
     with pytest.raises(Refusal, match="single file"):
         sink.write(encode_manifest([Entry("a", Kind.FILE), Entry("b", Kind.FILE)]))
     sink.close()
+
+
+def test_large_files_that_are_read_in_any_order_get_their_own_hashes(monkeypatch):
+    monkeypatch.setattr(packing, "_HASHED_AHEAD", -1)
+    files = {name: random.Random(name).randbytes(3_000_001) for name in "abc"}
+    source, step = MemorySource(files).for_wire(2), 400_000
+    starts = list(range(0, source.size, step)) * 2
+    random.Random(0).shuffle(starts)
+    for start in starts:
+        source.read(start, step)
+    assert {each.name: each.sha256 for each in source.files} == {
+        name: hashlib.sha256(data).hexdigest() for name, data in files.items()
+    }
+
+
+def test_a_large_file_is_hashed_where_no_thread_can_be_started(monkeypatch):
+    def refuse(thread):
+        raise RuntimeError("can't start new thread")
+
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    source = MemorySource({"f": (data := noise(3 << 20))})
+    for start in range(0, source.size, 1 << 20):
+        source.read(start, 1 << 20)
+    assert source.files[0].sha256 == hashlib.sha256(data).hexdigest()

@@ -6,9 +6,14 @@ from itertools import groupby
 import pytest
 
 from support.cores import DELAY, KEY, Bench, file_sender, noise, receiver
-from turncast.node import Geometry
+from turncast.coding import prepare_kernels
+from turncast.node import Geometry, MemoryStore, Radio
 from turncast.node.core import MILLISECOND, SECOND
 from turncast.node.events import BurstSent, Dropped
+from turncast.node.receiving import assembly_stock
+from turncast.node.sending.file import rounds
+from turncast.node.storage.shelf import Shelf
+from turncast.node.storage.target import Target
 from turncast.node.wire.batch import Batch
 from turncast.node.wire.frames import Data
 from turncast.node.wire.versions import Versions
@@ -52,15 +57,16 @@ def test_a_batch_is_a_sequence_of_its_frames():
         batch[4]
 
 
-@pytest.mark.parametrize("key", [None, KEY])
-def test_one_wrong_bit_anywhere_in_a_run_is_noticed(key, wire):
+@pytest.mark.parametrize(("key", "row"), [(None, 10), (KEY, 10), (None, 100)])
+def test_one_wrong_bit_anywhere_in_a_run_is_noticed(key, row, wire):
+    prepare_kernels(wait=True)  # which checks frames of 64 bytes and more
     encode, wire = Versions(key)[wire].encode, Versions(key)
     frames = [
-        encode(Data(7, 1, 1_000 * (100 - packet), 3, packet, noise(10, packet), packet, 1 << 16))
+        encode(Data(7, 1, 1_000 * (100 - packet), 3, packet, noise(row, packet), packet, 1 << 16))
         for packet in range(4)
     ]
     data, size = b"".join(frames), len(frames[0])
-    rows = b"".join(noise(10, packet) for packet in range(4))
+    rows = b"".join(noise(row, packet) for packet in range(4))
     assert wire.parse_run(Batch(data, size))[:3] == (wire.parse(frames[-1]), [0, 1, 2, 3], rows)
     for bit in range(8 * len(data)):
         assert wire.parse_run(Batch((int.from_bytes(data) ^ 1 << bit).to_bytes(len(data)), size)) is None
@@ -124,3 +130,58 @@ def test_what_a_host_dropped_goes_again_uncoded():
     bench = Bench(link, s=file_sender({"f": data}, window=8), r=core).run()
     assert store.files == {"f": data}
     assert [each.packet for each in bench.frames("s", Data) if each.block == 12] == [*range(16)] * 2
+
+
+def test_frames_are_the_same_with_and_without_the_vector_kernel(monkeypatch):
+    prepare_kernels(wait=True)
+    bursts = []
+    for _ in range(2):
+        sender = file_sender({"f": noise(20_000)}, radio=Radio(rate=10**9), geometry=Geometry(64, 100))
+        bursts.append(first_burst(sender))
+        monkeypatch.setattr("turncast.coding.kernels._vector", None)
+    assert bursts[0] == bursts[1] and len(bursts[0]) > 128
+
+
+class SlowHost:
+    """Takes 4 µs to make a frame, whatever the link could carry."""
+
+    def __init__(self, core):
+        self._core, self._busy_until = core, 0
+
+    def __getattr__(self, name):
+        return getattr(self._core, name)
+
+    @property
+    def deadline(self):
+        return None if self._core.deadline is None else max(self._core.deadline, self._busy_until)
+
+    def advance(self, now):
+        made = self._core.advance(now)
+        self._busy_until = now + 4_000 * sum(len(each.frames) for each in made)
+        return made
+
+
+@pytest.mark.parametrize(("delay", "short"), [(MILLISECOND, True), (20 * MILLISECOND, False)])
+def test_a_host_at_its_limit_gives_a_near_receiver_only_what_it_can_hold_unread(monkeypatch, delay, short):
+    monkeypatch.setattr(rounds, "_UNREAD_BYTES", 200_000)
+    radio, data, (core, store) = Radio(rate=10**11), noise(1_500_000), receiver(once=True)
+    sender = SlowHost(file_sender({"f": data}, radio=radio, geometry=Geometry(64, 100)))
+    bench = Bench(lambda time, source, target, frame: [(delay, frame)], radio=radio, s=sender, r=core).run()
+    assert store.files == {"f": data}
+    assert (max(burst.packets for burst in bench.of("s", BurstSent)) * 100 <= 1.25 * 200_000) is short
+
+
+def test_a_receiver_whose_disk_falls_behind_asks_for_no_more_until_it_has_caught_up(monkeypatch, wire):
+    monkeypatch.setattr(assembly_stock, "BUDGET", 400_000)
+    monkeypatch.setattr(rounds, "_SHORTEST_BURST", 0)
+    monkeypatch.setattr(rounds, "_WAITS_PER_BURST", 4)
+    monkeypatch.setattr(Shelf, "add", lambda *_, **__: pytest.fail("blocks were put aside on that slow disk"))
+    monkeypatch.setattr(Target, "ready", lambda self: not 20 * MILLISECOND < bench.now < 2 * SECOND)
+    radio, data, (core, store) = Radio(rate=10**7), noise(1_000_000), receiver(1, MemoryStore(), once=True)
+    sender = file_sender(
+        {"f": data}, radio=radio, geometry=Geometry(16, 1_000), window=16 if wire == 1 else None
+    )
+    bench = Bench(lambda time, source, target, frame: [(MILLISECOND, frame)], radio=radio, s=sender, r=core)
+    bench.run()
+    assert store.files == {"f": data}
+    assert bench.ended().time < 2 * SECOND + 1.5 * radio.airtime(len(data))  # waits take a fifth
