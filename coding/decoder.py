@@ -66,6 +66,8 @@ class Decoder:
         """Take the block's packet number `index`, uncoded."""
         if not 0 <= index < self._count:
             raise ValueError(f"Argument 'index' must be from 0 to {self._count - 1}, not {index}.")
+        if type(data) is not bytes:
+            data = _flat(data)
         if len(data) != self._payload:
             raise ValueError(f"Argument 'data' must be {self._payload} bytes, not {len(data)}.")
         if self._room and (absent := self._absent[index]):
@@ -81,7 +83,7 @@ class Decoder:
 
     def add_sources(self, first: int, data: BytesLike) -> None:
         """Take uncoded packets from number `first` on, side by side in `data`. Faster than one by one."""
-        count, left_over = divmod(len(data), self._payload)
+        count, left_over = divmod(len(data := _flat(data)), self._payload)
         if left_over or not count:
             raise ValueError(
                 f"Argument 'data' must hold packets of {self._payload} bytes, not {len(data)} bytes."
@@ -141,6 +143,8 @@ class Decoder:
 
     def add_coded(self, coefficients: bytes, data: BytesLike) -> None:
         """Take a coded packet, with its packed coefficients."""
+        if type(data) is not bytes:
+            data = _flat(data)
         if len(coefficients) != self._vector_size:
             raise ValueError(
                 f"Argument 'coefficients' must be {self._vector_size} bytes, not {len(coefficients)}."
@@ -246,6 +250,12 @@ class Decoder:
         if block is not None:
             self._sources, self._coded = [block], bytearray()
         return block is not None
+
+
+def _flat(data: BytesLike) -> BytesLike:
+    """The same buffer, with a length that counts bytes."""
+    view = memoryview(data)
+    return data if view.nbytes == len(data) else view.cast("B") if view.c_contiguous else view.tobytes()
 
 
 def _own(data: BytesLike | Octets, count: int, size: int) -> bytes:

@@ -7,6 +7,7 @@ take numpy about as long as the load: no caller then pays more than twice the be
 
 import atexit
 import logging
+import os
 import sys
 import threading
 from contextlib import suppress
@@ -102,6 +103,8 @@ def prepare_kernels(wait: bool) -> None:
                 loader.start()
                 _loader = loader
                 atexit.register(_finish, loader)
+                if hasattr(os, "register_at_fork"):  # a child would have no thread to finish the load
+                    os.register_at_fork(before=loader.join)
         _requested = True
     if wait and _loader is not None:
         _loader.join()

@@ -2,7 +2,7 @@
 
 Multiplying by a constant is linear over GF(2), so a vector of bytes takes two 16-entry look-ups (AVX2's
 pshufb, one for each half of a byte) or one 8x8 bit matrix (GFNI's gf2p8affineqb). The instruction sets differ
-only in their width, and in `_prepare` and `_products`.
+only in their width, and in `_prepare`, `_factor` and `_add_product`.
 
 The routines trust their callers for the sizes of buffers. `vector_kernel` is the only one.
 """

@@ -86,7 +86,13 @@ class VectorKernel:
     ) -> bytearray | None:
         """See `Kernel.recover`."""
         block = bytearray(len(known) + len(coded))
-        if len(block) < self._strip * len(absent):
+        count, lost = len(absent), len(absent) - absent.count(0)
+        size = len(block) // count
+        if size < self._strip or (len(block), len(coded), len(vectors)) != (
+            count * size,
+            lost * size,
+            lost * count,
+        ):
             return None
         return block if self._recover(self._tables, absent, known, vectors, coded, block) else None
 

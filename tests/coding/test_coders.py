@@ -265,3 +265,17 @@ def test_a_mistake_is_named_and_does_no_harm(mistake, message):
     with pytest.raises(ValueError, match=message):
         mistake(block)
     assert block.repair() == block.data
+
+
+def test_a_buffer_of_wide_items_counts_by_its_bytes(kernel):
+    block = np.random.default_rng(1).integers(0, 256, (16, 1_024), np.uint8)
+    vectors = [seeded_coefficients(Field(8), bytes([seed]), 16) for seed in range(10)]
+    decoder, wide = Decoder(Field(8), 16, 1_024), memoryview(np.ones(1_024, np.int64))
+    for refused in (lambda: decoder.add_source(0, wide), lambda: decoder.add_coded(vectors[0], wide)):
+        with pytest.raises(ValueError, match="must be 1024 bytes, not 8192"):
+            refused()
+    decoder.add_source(0, memoryview(block[0].view(np.int64)))
+    decoder.add_sources(1, memoryview(block[1:8]))
+    for vector, row in zip(vectors, Encoder(Field(8), block, 16).combine(vectors), strict=True):
+        decoder.add_coded(vector, memoryview(row.view(np.int16)))
+    assert decoder.decode() == block.tobytes()
