@@ -61,6 +61,7 @@ def test_the_promises_hold_in_a_cluster_too(protocol, fault):
         pytest.param(686, id="a burst has room to call only one, who needs nothing"),
         pytest.param(157, id="those who are not called answer in old slots of version 1"),
         pytest.param(20014, id="a burst has no room for both a call and a release"),
+        pytest.param(21002, id="on a slowed link, a receiver answers over each burst's one frame"),
         pytest.param(9799, id="several are to be released, and there is room for one"),
     ],
 )
@@ -92,6 +93,7 @@ def test_stations_that_fall_into_a_fruitless_rhythm_find_their_way_out(seed, mar
     [
         pytest.param(7758, id="a burst whose offers were lost does not repeat an earlier one's drift"),
         pytest.param(3902, id="a member that stays for a neighbour keeps out of the open slots"),
+        pytest.param(13148, id="a call with wide slots is not left to one offer"),
         pytest.param(10695, id="wider slots leave time for several calls"),
     ],
 )

@@ -12,7 +12,7 @@ from turncast.node.sending.file.roster import Peer, Roster, Sent
 from turncast.node.sending.file.slots import Schedule, assign_slots, slot_length
 from turncast.node.sending.file.timers import BLIND_WAIT, SLOWEST, Timers
 from turncast.node.sending.file.window import Choice, Window
-from turncast.node.settings import DEFAULT_GEOMETRY, FilePlan, Geometry
+from turncast.node.settings import DEFAULT_GEOMETRY, MAX_UNCALLED, FilePlan, Geometry
 from turncast.node.wire.encoding import Encoding
 from turncast.node.wire.frames import (
     NO_FINGERPRINT,
@@ -27,13 +27,13 @@ from turncast.node.wire.frames import (
 )
 
 _SAMPLE = 4  # the fewest receivers that are called, when calling all is dear
-_LONGEST_UNCALLED = 3  # bursts
 _SMALL_SHARE = 50  # a part of a burst's time that is not worth saving
 _OPEN_TIME = 130 * MILLISECOND  # that open slots may take beyond the fewest, on any link
 _DRIFT_ROOM = 6  # bytes
 _INSIST_EVERY = 4  # while nobody answers, only one call in so many is long enough to outlast a fade
 _QUEUED_OFFERS = 2  # in a call that may only be joining the earlier ones in a modem's queue
 _CALLS_IN_TIMEOUT = 8
+_CHANCE_STARVED = 2  # bursts in a row that a receiver may well lose whole
 _SLOTS_PER_STRANGER = 3
 _PROBE_SLOTS = 8
 _LONG = 200 * SECOND  # stands for any time in an offer whose size is wanted beforehand
@@ -144,7 +144,7 @@ class Caller:
             peer.number
             for peer in peers
             if peer.number in choice.finishing
-            or peer.uncalled >= _LONGEST_UNCALLED
+            or peer.uncalled >= MAX_UNCALLED
             or peer.nonce
             or (peer.last is None and (resumable or self._carrier.wire.keyed))
         }
@@ -234,8 +234,18 @@ class Caller:
         # In version 1, those who are not called answer in their old slots, which must stay clear.
         standing = wire.version == 1 and 0 < len(called) < len(roster.unsettled)
         peers, turn = (roster.unsettled, 0) if standing else (called, number)
+        # One that hears offers and never data may be answering over it, on a link that is slower than stated.
+        starved = max((peer.starved for peer in called), default=0) - _CHANCE_STARVED
+        lead = timers.frame * min(1 << starved, SLOWEST) if portions and starved > 0 else 0
         schedule = assign_slots(
-            peers, self._radio, airtime, far=far or 0, open_slots=open_slots, turn=turn, spread=spread
+            peers,
+            self._radio,
+            airtime,
+            far=far or 0,
+            open_slots=open_slots,
+            turn=turn,
+            spread=spread,
+            lead=lead,
         )
         if standing:
             schedule = replace(schedule, slots=schedule.of(called))
@@ -283,6 +293,8 @@ class Caller:
             ends=1 + bool(portions),
             missed=missed * insists,
         )
+        if plan.timeout and spread > 1:  # few such calls fit, and beside their slots a copy costs little
+            offers = max(offers, min(_CALLS_IN_TIMEOUT, schedule.length // (SLOWEST * page_time)))
         if plan.silent_loss is not None and portions:
             offers = max(offers, repeats.silent_offer_copies(plan.silent_loss))
         if self._radio.keying and timers.unanswered:

@@ -45,11 +45,12 @@ def assign_slots(
     open_slots: int,
     turn: int,
     spread: int = 1,
+    lead: int = 0,
 ) -> Schedule:
     """`airtime` is that of one receiver's whole answer, and `far` the longest round trip that is expected.
 
     Those who missed their last call get `spread` times as much. `turn` varies their order, so no clash
-    repeats.
+    repeats. All wait for `lead` first.
     """
     measured = sorted((p for p in peers if p.round_trips and not p.missed), key=lambda peer: peer.round_trip)
     unmeasured = [peer for peer in peers if not peer.round_trips and not peer.missed]
@@ -64,7 +65,7 @@ def assign_slots(
     if depth <= tolerance or radio.keying:  # round trips then differ by luck, not by distance
         depth = 0
     # Nobody answers while a farther receiver still listens.
-    at = _whole(radio.turnaround + radio.guard + _ROUNDING + depth // 2)
+    at = _whole(lead + radio.turnaround + radio.guard + _ROUNDING + depth // 2)
     slots: list[Slot] = []
     wide = _whole(length + (min(spread, _WIDEST) - 1) * (airtime + far // (_WIDEST * max(1, len(missed)))))
     for group, step in (_by_distance(measured, tolerance), length), (unmeasured, length), (missed, wide):

@@ -4,14 +4,13 @@ from dataclasses import dataclass
 
 from turncast.node.core import MILLISECOND, SECOND
 from turncast.node.sending.file.roster import Peer
-from turncast.node.settings import DEFAULT_TIMEOUT, FilePlan
+from turncast.node.settings import FilePlan, default_timeout
 from turncast.node.wire.frames import Patience
 
 BLIND_WAIT = (
     SECOND  # for a round trip that is neither told nor measured, and for unnamed receivers to come forward
 )
 SLOWEST = 16  # the link may be so many times slower than stated, with our frames still in its queue
-_TIMEOUT_WAITS = 40
 _LAST_CALLS, _LAST_CALLS_IF_TOLD = 16, 6  # unanswered, before giving up by default, and with a stated timeout
 _FADE_FRAMES = 1_024  # that a receiver may miss in a row, and still wait for more
 _LEAST_LINGER, _LINGER_WAITS = 3 * SECOND, 8
@@ -34,7 +33,7 @@ class Timers:
 
     @property
     def timeout(self) -> int:
-        return self.plan.timeout or max(DEFAULT_TIMEOUT, _TIMEOUT_WAITS * max(self.wait, self.frame))
+        return self.plan.timeout or default_timeout(max(self.wait, self.frame))
 
     def gives_up(self, since: int, calls: int, now: int) -> bool:
         """On a receiver that has missed so many calls, the first of them at `since`."""
