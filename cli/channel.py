@@ -195,7 +195,7 @@ def _open_server(
         return Modems(settings, kiss, Framing(encode, lambda: Reader().feed), speed=scenario.speed)
     from turncast.channel.live.proxy import Proxy
     from turncast.channel.timing import Timing
-    from turncast.experiments.testbed.briefing import briefings
+    from turncast.experiments.testbed.provisioning import briefings
 
     assert listen is not None
     timing = Timing(scenario.speed, scenario.timing == "strict", scenario.guard)

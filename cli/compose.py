@@ -77,7 +77,9 @@ def command(
     except ConnectionError as error:
         engine, absent = Engine(), error
     image = image_name() if absent or no_build else find_or_build_image(_tell)
-    job = prepare_job(loaded, seed, paths=paths, blocks=blocks, out=out, policy=policy)
+    job = prepare_job(loaded, seed, paths=paths, blocks=blocks, out=out, policy=policy, real_time=True)
+    for note in job.notes:
+        _tell(note)
     text = compose_text(job, image, engine, beside_logs=out is not None)
     if out:
         with (out / NAME).open("x", encoding="utf-8") as file:

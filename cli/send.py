@@ -40,7 +40,9 @@ _OF_THE_LINK = ("kiss", "rate", "interface", "ttl", "bind")  # the other options
 @click.option(
     "--silent-loss", type=PROBABILITY, help="Add redundancy for silent receivers that lose this much."
 )
-@click.option("--timeout", type=TIME, help="Give up on a receiver after this much silence.  [default: 30 s]")
+@click.option(
+    "--timeout", type=TIME, help="Give up on a receiver after this much silence.  [default: 30 s or more]"
+)
 @click.option("--repeat", is_flag=True, default=None,
               help="Go on until stopped, for silent receivers that tune in at any time.")  # fmt: skip
 @click.option("--latency", type=TIME, help="From a pipe, send what has come once it has waited this long.")
@@ -58,7 +60,7 @@ _OF_THE_LINK = ("kiss", "rate", "interface", "ttl", "bind")  # the other options
 @click.option("--block-packets", type=int, metavar="M", help="Packets coded together.  [default: to suit]")
 @click.option("--overhead", type=SIZE, help="What the link adds to each frame, counted against --rate.")
 @click.option("--turnaround", type=TIME, help="What a station needs to switch between talking and listening.")
-@click.option("--guard", type=TIME, help="The gap between ACK slots.  [default: 2 ms]")
+@click.option("--guard", type=TIME, help="The gap between ACK slots.  [default: 2 ms; more with --kiss]")
 @click.option("--encrypt", is_flag=True, default=None, help="Hide contents and names, with --key-file.")
 @policy_option
 @station.station_options
@@ -78,7 +80,8 @@ def command(
 ) -> None:
     """Send files and folders, or standard input as -, and wait until every receiver has verified them.
 
-    There is no congestion control: use it on capacity that is reserved for you.
+    It slows down to a bottleneck, but does not share a path fairly. Use it on capacity that is reserved
+    for you.
     """
     import asyncio
 

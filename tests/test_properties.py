@@ -12,7 +12,8 @@ from support.cores import DELAY, KEY, Bench, block_stations, file_sender, noise,
 from turncast.channel import Medium
 from turncast.experiments.scenario.definition import medium_settings
 from turncast.experiments.scenario.loading import load_scenario
-from turncast.experiments.testbed.briefing import briefings, receiver_core, sender_core
+from turncast.experiments.testbed.briefing import receiver_core, sender_core
+from turncast.experiments.testbed.provisioning import briefings
 from turncast.experiments.testbed.virtual import VirtualClock
 from turncast.node import MemorySource, MemoryStore, Status
 from turncast.node.core import MILLISECOND

@@ -164,9 +164,19 @@ def run_scenario(
         testbed = partial(run_containers, prepare_host(display.inform))
     elif clock == "real":
         check_host(scenario)
-    job = prepare_job(scenario, seed, paths=paths, blocks=blocks, out=out, pcap=pcap, policy=policy)
+    job = prepare_job(
+        scenario,
+        seed,
+        paths=paths,
+        blocks=blocks,
+        out=out,
+        pcap=pcap,
+        policy=policy,
+        real_time=clock == "real",
+    )
     for line in (
-        *describe(scenario),
+        *describe(job.scenario),
+        *job.notes,
         f"Running on the {clock} clock with seed {seed}, into {job.folder.path}",
     ):
         display.inform(line)

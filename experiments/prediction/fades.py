@@ -7,10 +7,9 @@ from turncast.channel.loss import Loss
 from turncast.experiments.scenario.definition import Scenario
 from turncast.model.broadcast import Broadcast
 from turncast.model.fading.links import Fades, FadingBroadcast
-from turncast.node.settings import DEFAULT_TIMEOUT
+from turncast.node.settings import default_timeout
 
 _FALSE_ALARM = 1e-9
-_TIMEOUT_WAITS = 40
 
 
 def has_fades(loss: Loss) -> bool:
@@ -62,7 +61,7 @@ def longest_fade(scenario: Scenario, shortest_burst: int) -> int:
 
 def timeout(scenario: Scenario, wait: int) -> int:
     """The least silence after which the sender gives up, if T_w is `wait`. Both are nanoseconds."""
-    return scenario.timeout or max(DEFAULT_TIMEOUT, _TIMEOUT_WAITS * wait)
+    return scenario.timeout or default_timeout(wait)
 
 
 def _fades(loss: Loss, corrupt: float, mean: float) -> Fades:

@@ -37,12 +37,14 @@ from turncast.node.settings import MAX_BLOCK_PACKETS, MAX_BURST, MAX_PAYLOAD, MA
 
 MAX_SCHEDULE = 10_000
 
+MAX_BLOCKS_PER_TURN = 65_535
+
 _COUNTS = {
     "receivers": (1, MAX_RECEIVERS),
     "block_packets": (1, MAX_BLOCK_PACKETS),
     "field_bits": (1, 32),
     "queue": (0, 1_000_000),
-    "blocks_per_turn": (1, 65_535),
+    "blocks_per_turn": (1, MAX_BLOCKS_PER_TURN),
     "wire": (1, 2),
 }
 _SIZES = {"payload": (1, MAX_PAYLOAD), "overhead": (0, 65_535), "mtu": (1, 65_535)}

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -19,11 +20,11 @@ from turncast.experiments.scenario.text_files import read_text
 from turncast.experiments.scenario.toml_entries import read_entries, split_traces
 from turncast.experiments.scenario.traces import MAX_TRACE_BYTES, TraceReader
 from turncast.node.quantities import shown
-from turncast.node.settings import MAX_BLOCK_BYTES, MAX_PAYLOAD
+from turncast.node.settings import DEFAULT_GEOMETRY, MAX_BLOCK_BYTES, MAX_PAYLOAD
 
 _BUILT_IN = Path(__file__).parents[1] / "data" / "scenarios"
 # What `send` uses, and so the defaults when blocks_per_turn is not 1.
-_FILE_DEFAULTS = {"block_packets": 512, "payload": 1408, "field_bits": 8, "policy": "adaptive"}
+_FILE_DEFAULTS = asdict(DEFAULT_GEOMETRY) | {"policy": "adaptive"}
 _USUAL_HEADER = 12  # bytes of a data frame that are not payload, in wire version 2
 
 

@@ -14,8 +14,8 @@ from turncast.experiments.scenario.keys import find_key
 from turncast.experiments.scenario.loading import with_overrides
 from turncast.experiments.scenario.saving import to_toml
 from turncast.experiments.sweeps.trial import Trial
-from turncast.experiments.testbed.briefing import briefings
 from turncast.experiments.testbed.own_policy import OwnPolicy, require_code
+from turncast.experiments.testbed.provisioning import briefings
 from turncast.experiments.testbed.random_payload import fewest_blocks, filler_size
 from turncast.node.quantities import shown
 from turncast.node.settings import MAX_BLOCKS

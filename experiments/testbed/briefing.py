@@ -4,13 +4,10 @@ The channel passes a briefing on unread. It holds a station's own protocol setti
 provisioning would: never a name, size or hash, and nothing from which the channel's draws follow.
 """
 
-import hashlib
 import json
 import os
-from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields, replace
-from itertools import accumulate, pairwise
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from turncast.coding import Encoder, Field, prepare_kernels, seeded_coefficients
@@ -28,12 +25,10 @@ from turncast.node.wire.frames import NO_FINGERPRINT
 from turncast.node.wire.version1 import block_sizes
 
 if TYPE_CHECKING:
-    from turncast.channel import RateTrace
-    from turncast.experiments.scenario.definition import Scenario
     from turncast.model import BurstPolicy
 
-# Enough for the emulator to ride out a stalled sender, and little against its transmit queue.
 _NOT_ENCRYPTED = "One block a turn cannot be encrypted. Give the channel --blocks-per-turn auto."
+# Enough for the emulator to ride out a stalled sender, and little against its transmit queue.
 _LOOKAHEAD = 40 * MILLISECOND
 _VECTOR_WORK = 2_000_000  # products to decode a block; numpy does this many in about a millisecond
 # Released stations refuse a "radio" with any other field, so later ones travel in "radio_extra".
@@ -76,16 +71,16 @@ class Briefing:
     def decode(cls, encoded: bytes) -> "Briefing":
         """Fields that a later release has added are passed over."""
         told = json.loads(encoded)
-        told["geometry"] = _build(Geometry, told.get("plan", told)["geometry"])
+        told["geometry"] = from_fields(Geometry, told.get("plan", told)["geometry"])
         if "plan" in told:
             own = {"geometry": told["geometry"], "longest_fade": told.get("longest_fade", 0)}
-            told["plan"] = _build(BlockPlan, told["plan"] | own)
+            told["plan"] = from_fields(BlockPlan, told["plan"] | own)
         told["choose"] = tuple(told.get("choose", ()))
         if told.get("radio"):
-            told["radio"] = _build(Radio, told["radio"] | told.get("radio_extra", {}))
+            told["radio"] = from_fields(Radio, told["radio"] | told.get("radio_extra", {}))
         if told.get("sharing"):
-            told["sharing"] = _build(Sharing, told["sharing"])
-        return _build(cls, told)
+            told["sharing"] = from_fields(Sharing, told["sharing"])
+        return from_fields(cls, told)
 
     def under(self, key: bytes | None) -> "Briefing":
         if key is None or self.keyed is None:
@@ -93,96 +88,8 @@ class Briefing:
         return self.decode(json.dumps(json.loads(self.encode()) | self.keyed).encode())
 
 
-def _build(kind: type[_T], told: dict[str, Any]) -> _T:
+def from_fields(kind: type[_T], told: dict[str, Any]) -> _T:
     return kind(**{each.name: told[each.name] for each in fields(kind) if each.name in told})
-
-
-def briefings(scenario: "Scenario", seed: int | None) -> list[Briefing]:
-    """One for each station, the sender's first."""
-    # Imported here because the many receiver processes of a run need none of the model.
-    from turncast.experiments.prediction.expectation import ClusterPrediction, burst_table, predict
-    from turncast.experiments.prediction.fades import longest_fade, patience
-
-    geometry = Geometry(scenario.block_packets, scenario.payload, scenario.field_bits)
-    # A key and the radio's field of the same name are one thing.
-    radio = _build(Radio, vars(scenario) | {"delay": max(link.delay for link in scenario.links)})
-    own_seed = None if seed is None else hashlib.sha256(f"sender {seed}".encode()).hexdigest()
-    receiver = Briefing(geometry=geometry)
-    sender = replace(receiver, receivers=scenario.receivers, radio=radio, seed=own_seed)
-    if not scenario.block_protocol:
-        sender = replace(sender, window=scenario.blocks_per_turn, timeout=scenario.timeout)
-        sender = replace(sender, wire=scenario.wire, choose=scenario.choose)
-        receiver = replace(receiver, sharing=Sharing() if scenario.side else None)
-        return [sender, *[receiver] * scenario.receivers]
-
-    table = burst_table(scenario) if scenario.scheme == "coded" else None
-    bursts = None if table is None else list(table.bursts)
-    # Members of a cluster can go unheard for long only once it has failed, and then their bursts are these.
-    lone = cluster.alone.table if isinstance(cluster := predict(scenario), ClusterPrediction) else table
-    shortest = min(lone.bursts) if lone else 1
-    rounds = patience(scenario, shortest)
-    plan, ack_waits = _agree(scenario, geometry, rounds, 0)
-    longer = block_sizes(geometry, "coded", keyed=True)[1] - block_sizes(geometry, "coded")[1]
-    keyed_plan, keyed_waits = _agree(scenario, geometry, rounds, longer)
-    keyed = {"plan": asdict(keyed_plan)}
-    del keyed["plan"]["longest_fade"]
-    plan = replace(plan, longest_fade=longest_fade(scenario, shortest))
-    told = [replace(sender, plan=plan, bursts=bursts, own_policy=scenario.own_policy, keyed=keyed)] + [
-        replace(receiver, plan=plan, ack_wait=ack_wait, keyed=keyed | {"ack_wait": keyed_wait})
-        for ack_wait, keyed_wait in zip(ack_waits, keyed_waits, strict=True)
-    ]
-    return _with_neighbours(scenario, told)
-
-
-def _with_neighbours(scenario: "Scenario", told: list[Briefing]) -> list[Briefing]:
-    from turncast.experiments.prediction.expectation import ClusterPrediction, predict
-    from turncast.experiments.prediction.side_schedule import holds
-
-    if not isinstance(cluster := predict(scenario), ClusterPrediction) or cluster.alone.table is None:
-        return told
-    lone_loss = max(link.loss for link in cluster.alone.broadcast.links)
-    fallback = cluster.broadcast.links[0].loss, cluster.alone.table.bursts, lone_loss
-    return [replace(told[0], fallback=fallback)] + [
-        replace(each, sharing=replace(cluster.terms, hold=hold))
-        for each, hold in zip(told[1:], holds(scenario), strict=True)
-    ]
-
-
-def _agree(
-    scenario: "Scenario", geometry: Geometry, patience: int, longer: int
-) -> tuple[BlockPlan, Sequence[int]]:
-    """The block protocol's plan and every t_btA, for frames that are `longer` by so many bytes."""
-    from turncast.experiments.prediction.expectation import ClusterPrediction, predict, schedule
-    from turncast.experiments.prediction.fades import timeout
-
-    traces = [trace for trace in (scenario.rate_trace, scenario.ack_rate_trace) if trace]
-    guard = scenario.guard + max(map(_usual_gap, traces), default=0)
-    packet, _, ack_waits, wait = schedule(replace(scenario, overhead=scenario.overhead + longer, guard=guard))
-    if scenario.side and isinstance(cluster := predict(scenario), ClusterPrediction):
-        ack_waits, wait = (
-            tuple(each + cluster.sharing_time for each in ack_waits),
-            wait + cluster.sharing_time,
-        )
-    plan = BlockPlan(
-        geometry=geometry,
-        packet=packet,
-        wait=wait,
-        scheme=scenario.scheme,
-        full_duplex=scenario.duplex == "full",
-        patience=patience,
-        timeout=timeout(scenario, wait),
-    )
-    return plan, ack_waits
-
-
-def _usual_gap(trace: "RateTrace") -> int:
-    """Three quarters of the trace's time lies in gaps no longer than this.
-
-    ACKs that are due within one gap all leave at its end, and collide. Allowing for the longest gap would
-    make every round as slow as the worst outage.
-    """
-    gaps = sorted(later - earlier for earlier, later in pairwise((0, *trace.milliseconds)))
-    return gaps[bisect_left(list(accumulate(gaps)), 0.75 * trace.milliseconds[-1])] * MILLISECOND
 
 
 def warm_up(encoded: bytes) -> Briefing:
@@ -219,7 +126,7 @@ def sender_core(
     everyone = said.get("receivers") in (None, told.receivers)
     if told.plan is None:
         own = {"numbered": everyone, "lookahead": _LOOKAHEAD}
-        files = _build(FilePlan, vars(told) | own)
+        files = from_fields(FilePlan, vars(told) | own)
         return FileSender(source, amend(files, **said), seed=seed, key=key)
     if said.get("silent_loss") is not None or not everyone:
         raise ValueError(

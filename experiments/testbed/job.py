@@ -11,10 +11,15 @@ from turncast.experiments.prediction.expectation import predict
 from turncast.experiments.runs.run_folder import DEFAULT_PARENT, RunFolder, create_run_folder
 from turncast.experiments.runs.verdict import FEWEST_BLOCKS, FEWEST_FRAMES
 from turncast.experiments.scenario.definition import Scenario, medium_settings
-from turncast.experiments.testbed.briefing import briefings
+from turncast.experiments.scenario.key_values import MAX_BLOCKS_PER_TURN
+from turncast.experiments.scenario.loading import with_overrides
 from turncast.experiments.testbed.own_policy import OwnPolicy, require_code
+from turncast.experiments.testbed.provisioning import briefings
 from turncast.experiments.testbed.random_payload import fewest_blocks, filler_size, write_filler
+from turncast.node.core import SECOND
 from turncast.node.quantities import format_size
+from turncast.node.sending.file.sizing import MOST_CHOSEN_PACKETS
+from turncast.node.settings import MAX_WINDOW_BYTES
 from turncast.node.storage.file_source import FileSource
 
 # A run that is given nothing to send is sized for this much link time, up to these.
@@ -22,6 +27,7 @@ _DEFAULT_SECONDS = 15
 _DEFAULT_BLOCKS = 30
 _DEFAULT_BYTES = 4 << 20
 _DEFAULT_FRAMES = 3 * FEWEST_FRAMES // 2  # and for no less than a verdict takes
+_STORING_RATE = 500e6  # bytes a second that a small host decodes, hashes and writes, for all its receivers
 
 
 class Observer(Protocol):
@@ -39,6 +45,7 @@ class Job:
     folder: RunFolder
     pcap: Path | None = None
     policy: OwnPolicy | None = None
+    notes: tuple[str, ...] = ()  # on what differs from the scenario as it was given
 
 
 def prepare_job(
@@ -50,21 +57,42 @@ def prepare_job(
     out: Path | None = None,
     pcap: Path | None = None,
     policy: OwnPolicy | None = None,
+    real_time: bool = False,
 ) -> Job:
     """Check everything, and only then make the folder. Without `paths`, seeded random bytes are sent."""
     absolute = tuple(Path(os.path.abspath(path)) for path in paths)
-    check_inputs(paths, out)
+    size = check_inputs(paths, out)
     if pcap and os.path.lexists(pcap):
         raise ValueError(f"{pcap} exists already. Remove it, or name another file.")
     if pcap and not pcap.parent.is_dir() and pcap.parent != out:
         raise ValueError(f"{pcap}: there is no folder {pcap.parent}. Make it first.")
-    size = 0 if paths else default_size(scenario) if blocks is None else filler_size(scenario, blocks)
-    _check_room(size * (scenario.receivers + 1), out or DEFAULT_PARENT)
+    if not paths:
+        size = default_size(scenario) if blocks is None else filler_size(scenario, blocks)
+        _check_room(size * (scenario.receivers + 1), out or DEFAULT_PARENT)
+    given, scenario = scenario, _within_reach(scenario, size) if real_time else scenario
+    bound = (
+        f"Up to {scenario.blocks_per_turn} blocks a turn are what receivers can store in real time. "
+        "Give --blocks-per-turn for more."
+    )
     medium_settings(scenario, seed)
     briefings(scenario, seed)
     folder = create_run_folder(out, scenario)
     sent = absolute or (write_filler(folder.path.absolute(), seed, size),)
-    return Job(scenario, seed, sent, folder, pcap, policy)
+    return Job(scenario, seed, sent, folder, pcap, policy, (bound,) * (scenario is not given))
+
+
+def _within_reach(scenario: Scenario, size: int) -> Scenario:
+    """Bound the blocks in flight to what receivers can store before their answer is due.
+
+    One repair packet can free all the blocks behind it, and in link time storing them takes none.
+    """
+    if scenario.blocks_per_turn is not None:
+        return scenario
+    spare = min(link.delay for link in scenario.links) / SECOND / scenario.speed
+    most = max(MAX_WINDOW_BYTES, int(spare * _STORING_RATE / scenario.receivers))
+    packets = MOST_CHOSEN_PACKETS if "block_packets" in scenario.choose else scenario.block_packets
+    blocks = min(max(2, most // (packets * scenario.payload)), MAX_BLOCKS_PER_TURN)
+    return with_overrides(scenario, {"blocks_per_turn": str(blocks)}) if size > most else scenario
 
 
 def check_policy(scenario: Scenario, policy: OwnPolicy | None, *, containers: bool) -> None:
@@ -75,12 +103,14 @@ def check_policy(scenario: Scenario, policy: OwnPolicy | None, *, containers: bo
         raise ValueError(f'A container cannot reach {policy.name}. Give policy_from="FILE.py:NAME".')
 
 
-def check_inputs(paths: Sequence[Path], out: Path | None) -> None:
+def check_inputs(paths: Sequence[Path], out: Path | None) -> int:
+    """Returns about how many bytes they make."""
     for path in paths:
         _check_input(path, out or DEFAULT_PARENT)
-    if paths:
-        with FileSource([Path(os.path.abspath(path)) for path in paths], resumable=False):
-            pass
+    if not paths:
+        return 0
+    with FileSource([Path(os.path.abspath(path)) for path in paths], resumable=False) as source:
+        return source.size
 
 
 def _check_input(path: Path, out: Path) -> None:

@@ -12,7 +12,8 @@ from turncast.channel.air.medium import Tap
 from turncast.channel.settings import NEIGHBOURS
 from turncast.experiments.runs.measures import Measured, Tally
 from turncast.experiments.scenario.definition import Scenario, medium_settings
-from turncast.experiments.testbed.briefing import briefings, receiver_core, sender_core
+from turncast.experiments.testbed.briefing import receiver_core, sender_core
+from turncast.experiments.testbed.provisioning import briefings
 from turncast.experiments.testbed.random_payload import filler_size, filler_source
 from turncast.model import BurstPolicy
 from turncast.node.core import Core

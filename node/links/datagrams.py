@@ -17,6 +17,7 @@ from turncast.node.core import SECOND
 from turncast.node.links import bulk
 from turncast.node.links.bulk import Note
 from turncast.node.links.bulk import SocketAddress as SocketAddress
+from turncast.node.quantities import format_address
 from turncast.node.wire.batch import Batch
 
 _LINUX = sys.platform == "linux"
@@ -48,7 +49,7 @@ class Received(NamedTuple):
 
 def describe(address: SocketAddress) -> str:
     host = scoped_host(address).removeprefix("::ffff:") if "." in address[0] else scoped_host(address)
-    return f"[{host}]:{address[1]}" if ":" in host else f"{host}:{address[1]}"
+    return format_address((host, address[1]))
 
 
 def scoped_host(address: SocketAddress) -> str:

@@ -14,6 +14,7 @@ from enum import IntEnum
 from itertools import accumulate
 from typing import NamedTuple
 
+from turncast.node import quantities
 from turncast.node.wire.fields import encode_number, parse_number
 
 MAX_ENTRIES = 1_000_000
@@ -84,8 +85,7 @@ class Layout:
 
 def printable(name: str) -> str:
     """A name as it may be shown on a terminal."""
-    shown = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in name[:300])
-    return shown + "…" * (len(name) > 300)
+    return quantities.printable(name[:300]) + "…" * (len(name) > 300)
 
 
 def _raw(name: str) -> bytes:

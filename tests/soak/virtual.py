@@ -14,7 +14,8 @@ from turncast.channel import Medium
 from turncast.experiments.scenario.definition import medium_settings
 from turncast.experiments.scenario.loading import with_overrides
 from turncast.experiments.scenario.schedule import schedule
-from turncast.experiments.testbed.briefing import briefings, receiver_core, sender_core
+from turncast.experiments.testbed.briefing import receiver_core, sender_core
+from turncast.experiments.testbed.provisioning import briefings
 from turncast.experiments.testbed.virtual import VirtualClock
 from turncast.node import FolderStore, MemorySource, MemoryStore, ReceiveEnded, SendEnded, Status
 from turncast.node.arguments import read

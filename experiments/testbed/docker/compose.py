@@ -26,8 +26,8 @@ _OPENING = """\
 #   docker compose down     remove the containers and the network
 #   turncast report DIR     judge the logs, where DIR is what is mounted at /testbed
 #
-# The link and the protocol are set in DIR/scenario.toml. A station never overwrites its log, so move
-# the logs (*.jsonl) away before running it again.
+# The link and the protocol are set in DIR/scenario.toml. A second run adds to the logs, and
+# `report` reads the latest.
 """
 
 

@@ -9,7 +9,7 @@ from turncast.node.wire.encoding import Encoding
 from turncast.node.wire.frames import NO_FINGERPRINT, Terms
 
 # A larger block wastes less on its unluckiest receiver, but each byte costs in proportion to decode.
-_MOST_PACKETS = 2_048
+MOST_CHOSEN_PACKETS = 2_048
 _CODING_RATE = 1 << 36  # bit/s times packets in a block; at 10% loss, about a tenth of a processor
 _ALL_CODED = 10  # times that work, for a latecomer to a repeated stream, who hears only repair
 _LIVE_PACKETS = 64  # a block that is cut short still takes its whole size in both ends' windows
@@ -38,7 +38,7 @@ def choose_geometry(plan: FilePlan, wire: Encoding, size: int | None) -> Geometr
             most = min(most, _LIVE_PACKETS)
         if "block_packets" in choose and size is not None:
             coding = radio.rate * (_ALL_CODED if plan.repeat else 1)
-            most = max(most, min(_MOST_PACKETS, _CODING_RATE // coding, MAX_BLOCK_BYTES // payload))
+            most = max(most, min(MOST_CHOSEN_PACKETS, _CODING_RATE // coding, MAX_BLOCK_BYTES // payload))
             packets = ceil_div(size, payload)
             most = ceil_div(packets, ceil_div(packets, most))  # blocks of one size
         return replace(geometry, block_packets=most, payload=payload)

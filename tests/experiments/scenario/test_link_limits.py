@@ -6,7 +6,8 @@ from support import ROOT
 from turncast.experiments.prediction.expectation import predict
 from turncast.experiments.scenario.loading import load_scenario, parse_scenario, with_overrides
 from turncast.experiments.scenario.saving import to_toml
-from turncast.experiments.testbed.briefing import Briefing, briefings, sender_core
+from turncast.experiments.testbed.briefing import Briefing, sender_core
+from turncast.experiments.testbed.provisioning import briefings
 from turncast.experiments.testbed.virtual import run_virtual
 from turncast.node import MemorySource
 from turncast.node.events import BurstSent

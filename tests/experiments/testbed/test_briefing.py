@@ -3,7 +3,8 @@ import json
 import pytest
 
 from turncast.experiments.scenario.loading import load_scenario
-from turncast.experiments.testbed.briefing import Briefing, briefings
+from turncast.experiments.testbed.briefing import Briefing
+from turncast.experiments.testbed.provisioning import briefings
 
 # What a released station passes whole to a class, and so must find nothing else in.
 RELEASED = {
