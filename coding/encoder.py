@@ -6,6 +6,7 @@ from hashlib import shake_128
 import numpy as np
 
 from turncast.coding.field import Field, multiply, to_packets, to_rows
+from turncast.coding.kernels import shake
 from turncast.coding.symbols import BytesLike, Octets, join_vectors, unpack
 
 
@@ -22,9 +23,10 @@ def seeded_vectors(field: Field, seeds: Iterable[bytes], count: int) -> Octets:
     """The `seeded_coefficients` of each seed, as the rows of an array."""
     if count < 1:
         raise ValueError(f"Argument 'count' must be at least 1, not {count}.")
-    size = field.packed_size(count)
-    packed = bytearray().join([shake_128(seed).digest(size) for seed in seeds])
-    vectors: Octets = np.ndarray((len(packed) // size, size), np.uint8, packed)
+    size, seeds = field.packed_size(count), list(seeds)
+    if (vectors := shake(seeds, size)) is None:
+        packed = bytearray().join([shake_128(seed).digest(size) for seed in seeds])
+        vectors = np.ndarray((len(seeds), size), np.uint8, packed)
     if spare := -count * field.bits % 8:
         vectors[:, -1] &= 0xFF >> spare << spare
     return vectors

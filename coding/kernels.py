@@ -10,6 +10,7 @@ import logging
 import os
 import sys
 import threading
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
 from typing import TYPE_CHECKING, Protocol
@@ -18,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from turncast.coding.numpy_kernel import NumpyKernel
-from turncast.coding.symbols import BytesLike, Symbols
+from turncast.coding.symbols import BytesLike, Octets, Symbols
 
 if TYPE_CHECKING:
     from turncast.coding.vector_kernel import VectorKernel
@@ -87,6 +88,11 @@ def kernel_for(polynomial: int, work: int) -> Kernel:
 def checksums(data: BytesLike, size: int, length: int) -> NDArray[np.uint32] | None:
     """The CRC-32 of the first `length` bytes in every `size`, or None where zlib would be as fast."""
     return _vector.checksums(data, size, length) if _vector else None
+
+
+def shake(seeds: Sequence[bytes], size: int) -> Octets | None:
+    """A row of SHAKE-128's output for each seed, or None where hashlib would be as fast."""
+    return _vector.shake(seeds, size) if _vector else None
 
 
 def prepare_kernels(wait: bool) -> None:

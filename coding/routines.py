@@ -1,4 +1,4 @@
-"""The inner loops for GF(2^8) and for CRC-32, in vector instructions.
+"""The inner loops for GF(2^8), in vector instructions.
 
 Multiplying by a constant is linear over GF(2), so a vector of bytes takes two 16-entry look-ups (AVX2's
 pshufb, one for each half of a byte) or one 8x8 bit matrix (GFNI's gf2p8affineqb). The instruction sets differ
@@ -8,21 +8,19 @@ The routines trust their callers for the sizes of buffers. `vector_kernel` is th
 """
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from itertools import accumulate
 from typing import Any, NamedTuple
 
 from llvmlite import ir
 
 from turncast.coding.assembler import BYTE, INT32, INT64, Buffer, Routine, Word, Writer
+from turncast.coding.hash_routines import checksums, squeeze
 
 ENTRY = 32  # bytes of table for one coefficient
-FOLD = 64  # bytes that a CRC takes in at a time, and so the fewest
 
 _INVERSES = 256 * ENTRY  # where they follow the tables
 _HEIGHT = 4  # outputs in a tile: its eight sums and their operands just fit sixteen registers
-_CRC_POLYNOMIAL = 0x1_04C1_1DB7
-_INT128, _LANE = ir.IntType(128), ir.VectorType(INT64, 2)
 
 
 class InstructionSet(NamedTuple):
@@ -186,60 +184,8 @@ class _Arithmetic:
         return writer.byte(succeeded)
 
 
-def _reflected(value: int, bits: int) -> int:
-    return int(f"{value:0{bits}b}"[::-1], 2)
-
-
-def _divide(power: int) -> tuple[int, int]:
-    """x to this power by the CRC's polynomial: the quotient and the remainder, in the CRC's order of bits."""
-    quotient, rest = 0, 1 << power
-    while (shift := rest.bit_length() - 33) >= 0:
-        quotient, rest = quotient | 1 << shift, rest ^ _CRC_POLYNOMIAL << shift
-    return _reflected(quotient, 33), _reflected(rest, 33)
-
-
-def _checksums(writer: Writer, data: Buffer, stride: Word, length: Word, blank: Word, sums: Buffer) -> None:
-    """The CRC-32 of the first `length` bytes of each row, given that of so many zeros.
-
-    The rest of a CRC is linear, and zeros in front do not change it. So a row is taken in whole steps, in
-    which four lanes are each moved on by a multiplication with a power of x.
-    """
-    builder, lanes = writer.builder, range(0, FOLD, 16)
-
-    def times(value: Any, constant: int, half: int = 0) -> Any:
-        operands = builder.bitcast(value, _LANE), _LANE([constant, 0]), BYTE(half)
-        return writer.intrinsic("llvm.x86.pclmulqdq", *operands)
-
-    def fold(value: Any, bits: int, following: Any) -> Any:
-        halves = times(value, _divide(bits + 32)[1]), times(value, _divide(bits - 32)[1], 1)
-        return reduce(builder.xor, halves, following)
-
-    def low(value: Any) -> Any:
-        return builder.and_(value, _LANE([0xFFFF_FFFF, 0]))
-
-    def shifted(value: Any, bits: int) -> Any:
-        return builder.bitcast(builder.lshr(builder.bitcast(value, _INT128), _INT128(bits)), _LANE)
-
-    staged, head, step = writer.room(2 * FOLD // 8), length & FOLD - 1, ir.VectorType(BYTE, FOLD)
-    writer.store(staged, step(None))
-    with writer.loop(0, sums.size // 4, 1) as index:
-        row = data.start + index * stride
-        writer.store(staged + FOLD, writer.load(row, step))
-        state = [writer.load(staged + head + lane, _LANE) for lane in lanes]
-        with writer.loop(row + head, row + length, FOLD, state) as at:
-            pairs = zip(state, lanes, strict=True)
-            state[:] = [fold(value, 8 * FOLD, writer.load(at + lane, _LANE)) for value, lane in pairs]
-        value = reduce(lambda value, following: fold(value, 128, following), state)
-        value = builder.xor(shifted(value, 64), times(value, _divide(96)[1]))
-        value = builder.xor(shifted(value, 32), times(low(value), _divide(64)[1]))
-        quotient = low(times(low(value), _divide(64)[0]))  # Barrett's reduction
-        value = builder.xor(value, times(quotient, _reflected(_CRC_POLYNOMIAL, 33)))
-        crc = writer.word(builder.extract_element(shifted(value, 32), INT32(0))) ^ blank
-        writer.store(sums.start + index * 4, builder.trunc(crc.value, INT32))
-
-
 def routines(isa: InstructionSet) -> list[Routine]:
-    """`multiply`, `exchange`, `recover` and `checksums`."""
+    """`multiply`, `exchange`, `recover`, `checksums` and `squeeze`."""
 
     def multiply(
         writer: Writer,
@@ -266,5 +212,6 @@ def routines(isa: InstructionSet) -> list[Routine]:
         Routine("rrrnww", multiply),
         Routine("rwww", exchange),
         Routine("rrrrrw", recover),
-        Routine("rnnnw", _checksums),
+        Routine("rnnnw", checksums),
+        Routine("rnw", partial(squeeze, isa.vector // 8)),
     ]

@@ -1,8 +1,9 @@
-"""GF(2^8) and CRC-32 on the processor's vector instructions: tables, buffers and a check.
+"""GF(2^8), CRC-32 and SHAKE-128 on the processor's vector instructions: tables, buffers and a check.
 
 Importing this imports llvmlite, so only `kernels` does, and only when it pays.
 """
 
+import hashlib
 import os
 import zlib
 from collections.abc import Sequence
@@ -11,9 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from turncast.coding.assembler import assemble, host_features
+from turncast.coding.hash_routines import FOLD, RATE
 from turncast.coding.numpy_kernel import NumpyKernel
-from turncast.coding.routines import ENTRY, FOLD, INSTRUCTION_SETS, routines
-from turncast.coding.symbols import BytesLike, Symbols
+from turncast.coding.routines import ENTRY, INSTRUCTION_SETS, routines
+from turncast.coding.symbols import BytesLike, Octets, Symbols
+
+_FEWEST_SEEDS = 8  # that repay laying them out
 
 
 def instruction_sets() -> list[str]:
@@ -47,7 +51,7 @@ class VectorKernel:
         products = reference.multiply(elements[:, None], elements[None, :])
         self._tables = tables_for(isa.affine, products)
         made = assemble(routines(isa), isa.features if features is None else features)
-        self._multiply, self._exchange, self._recover, self._checksums = made
+        self._multiply, self._exchange, self._recover, self._checksums, self._squeeze = made
         self._check(reference, products)
 
     def multiply(self, coefficients: Symbols, rows: Symbols) -> Symbols:
@@ -104,8 +108,28 @@ class VectorKernel:
         self._checksums(data, size, length, zlib.crc32(bytes(length)), sums)
         return sums
 
+    def shake(self, seeds: Sequence[bytes], size: int) -> Octets | None:
+        """See `kernels.shake`."""
+        count, lanes, block = len(seeds), self._vector // 8, 8 * RATE
+        if (
+            count < _FEWEST_SEEDS
+            or len(lengths := set(map(len, seeds))) > 1
+            or (length := lengths.pop()) >= block
+        ):
+            return None
+        groups, turns = -(-count // lanes), -(-size // block)
+        padded = np.zeros((groups * lanes, block), np.uint8)
+        padded[:count, :length] = np.frombuffer(b"".join(seeds), np.uint8).reshape(count, length)
+        padded[:, length] = 0x1F
+        padded[:, -1] |= 0x80
+        output = np.empty((groups, turns * RATE, lanes), np.uint64)
+        self._squeeze(
+            padded.view(np.uint64).reshape(groups, lanes, RATE).swapaxes(1, 2).copy(), turns, output
+        )
+        return output.swapaxes(1, 2).copy().view(np.uint8).reshape(groups * lanes, -1)[:count, :size].copy()
+
     def _check(self, reference: NumpyKernel, products: Symbols) -> None:
-        """Refuse to serve unless every product, a sum, an elimination, a block and a CRC come out right."""
+        """Refuse to serve unless products, an elimination, a block and both hashes come out right."""
         elements = np.arange(256, dtype=np.uint8)
         factors, rows = products[200:207, 90:99], products[77:86, 100:241] ^ elements[:141]
         ours, theirs = rows.copy(), rows.copy()
@@ -113,12 +137,16 @@ class VectorKernel:
         coded = bytearray(reference.multiply(rows[:2, :9], rows).tobytes())
         absent, vectors = bytearray([1] * 2 + [0] * 7), bytearray(rows[:2, :9].tobytes())
         sums = self.checksums(rows.tobytes(), 141, 139)
+        seeds = [row.tobytes() for row in rows]
+        shaken = self.shake(seeds, 200)
         if not (
             np.array_equal(self.multiply(elements[:, None], elements[None, :]), products)
             and np.array_equal(self.multiply(factors, rows), reference.multiply(factors, rows))
             and self.exchange(ours, free[0]) == reference.exchange(theirs, free[1])
             and np.array_equal(ours, theirs)
             and self.recover(absent, rows[2:].tobytes(), vectors, coded) == bytearray(rows.tobytes())
+            and shaken is not None
+            and shaken.tobytes() == b"".join(hashlib.shake_128(seed).digest(200) for seed in seeds)
             and sums is not None
             and sums.tolist() == [zlib.crc32(row[:139].tobytes()) for row in rows]
         ):

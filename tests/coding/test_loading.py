@@ -10,7 +10,7 @@ import zlib
 import numpy as np
 import pytest
 
-from turncast.coding import Field, kernels, vector_kernel
+from turncast.coding import Field, kernels, seeded_coefficients, seeded_vectors, vector_kernel
 from turncast.coding.assembler import Routine, assemble, translate
 from turncast.coding.routines import INSTRUCTION_SETS, routines
 from turncast.coding.vector_kernel import VectorKernel, instruction_sets
@@ -162,6 +162,16 @@ def test_checksums_are_zlibs(kernel, length, spare):
     else:
         assert sums.tolist() == [zlib.crc32(data[at : at + length]) for at in range(0, len(data), size)]
     assert kernels.checksums(data, size, 63) is None
+
+
+@pytest.mark.parametrize(
+    "lengths", [[10] * 8, [10] * 45, [0] * 9, [166] * 9, [167] * 9, [168] * 9, [3, 4] * 5, []]
+)
+@pytest.mark.parametrize(("bits", "count"), [(8, 1), (8, 168), (8, 169), (8, 2_048), (1, 13), (20, 101)])
+def test_vectors_made_together_are_those_made_one_by_one(kernel, lengths, bits, count):
+    seeds = [np.random.default_rng(number).bytes(length) for number, length in enumerate(lengths)]
+    together = seeded_vectors(Field(bits), iter(seeds), count)
+    assert list(map(bytes, together)) == [seeded_coefficients(Field(bits), seed, count) for seed in seeds]
 
 
 @needs_vectors
