@@ -33,6 +33,7 @@ _MEMINFO = struct.Struct("@II24xI")  # bytes queued, the room for them, and data
 
 _HEADERS = {socket.AF_INET: 28, socket.AF_INET6: 48}
 _MOST_SEGMENTS, _MOST_BYTES = 64, 65_000
+_SHORT = 256  # bytes of a frame that is seldom data
 _BUFFER = 16 << 20
 READ_BYTES = 400_000  # taken at a time: timers need their turn, and more would not stay in the cache
 _FEW = 8  # datagrams for which a call each costs less than setting up one for all
@@ -244,11 +245,13 @@ class Endpoint:
         sent, notes, segmenting = 0, [way] if way else [], self._segmenting
         for data, size in _side_by_side(frames):
             at, retried = 0, False
+            # A queue may drop a segmented datagram whole, and with it every copy of an offer or a report.
+            joined = size >= _SHORT or isinstance(frames, Batch)
             while at < len(data):
                 try:
-                    count = self._send_some(data[at:], size, address, notes, segmenting)
+                    count = self._send_some(data[at:], size, address, notes, segmenting and joined)
                 except OSError as error:
-                    if segmenting and error.errno in (errno.EIO, errno.EINVAL, errno.EMSGSIZE):
+                    if segmenting and joined and error.errno in (errno.EIO, errno.EINVAL, errno.EMSGSIZE):
                         segmenting = False  # perhaps the device cannot, or the frames need fragmenting
                     elif retried or error.errno == errno.EAGAIN:
                         return sent, error.errno or errno.EIO

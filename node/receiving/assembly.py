@@ -123,7 +123,7 @@ class Assembly:
     def swamped(self) -> bool:
         """Whether finished blocks pile up before the sink, so that more would only go to the shelf."""
         pile = self._stock.piles.get(self._cursor)
-        return pile is not None and pile.whole and self._stock.weight > assembly_stock.BUDGET // 3
+        return pile is not None and pile.whole and self._stock.weight > assembly_stock.BUDGET * 5 // 8
 
     @property
     def spoiled(self) -> bool:

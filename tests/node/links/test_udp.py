@@ -15,6 +15,7 @@ from support.cores import noise
 from turncast.node import Listening, MemorySource, MemoryStore, receive, send
 from turncast.node.links import addressing, bulk, datagrams, udp
 from turncast.node.links.udp import UdpLink
+from turncast.node.wire.batch import Batch
 
 DATA = noise(1_500_000)
 
@@ -85,6 +86,18 @@ async def test_frames_of_any_sizes_arrive_whole_and_in_order(either_way, host, o
     link.close()
     sender.socket.close()
     assert came == frames
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux joins datagrams")
+def test_copies_of_an_offer_never_share_a_datagram_but_data_does():
+    sender = datagrams.Endpoint(socket.AF_INET)
+    with sender.socket, socket.socket(type=socket.SOCK_DGRAM) as listening:
+        listening.setsockopt(socket.IPPROTO_UDP, datagrams._UDP_GRO, 1)  # so that they stay as they were sent
+        listening.bind(("127.0.0.1", 0))
+        listening.settimeout(30)
+        for frames in ([bytes(40)] * 3, [bytes(900)] * 3, Batch(bytes(120), 40)):
+            sender.send(frames, listening.getsockname())
+        assert [len(listening.recv(9_000)) for _ in range(5)] == [40, 40, 40, 2_700, 120]
 
 
 async def test_frames_that_waited_keep_their_times_and_no_deadline_overtakes_them(either_way):
