@@ -2,7 +2,8 @@
 
 It needs direwolf, unshare and ip, and for the peer `pip install rns`. Every run has a network namespace of
 its own, with only loopback. A figure is the median time from starting the sender until it exits with
-confirmation. The modems work in real time, and in noise four of them need most of a processor.
+confirmation. The modems work in real time, and in noise four of them need most of a processor. On a
+busy host, Dire Wolf then hands frames up seconds late.
 """
 
 import argparse

@@ -22,7 +22,10 @@ def _check_not_negative(**values: int | None) -> None:
 
 @dataclass(frozen=True, slots=True)
 class RateTrace:
-    """A Mahimahi trace: each entry is a chance to send 1,500 bytes, and the last is also the period."""
+    """A Mahimahi trace: each entry is a chance to send 1,500 bytes, and the last is also the period.
+
+    Each transmitter that uses the trace has all of its chances.
+    """
 
     milliseconds: tuple[int, ...] = field(repr=False)
     source: str = ""  # where the entries came from, for messages

@@ -44,7 +44,7 @@ class _Tally:
 
 
 class _Estimate:
-    """What the ACKs have shown of one link."""
+    """What the ACKs have shown of one link, over a long memory that restarts when a short one disagrees."""
 
     def __init__(self) -> None:
         self._long, self._short = _Tally(_LONG_MEMORY), _Tally(_SHORT_MEMORY)

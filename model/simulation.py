@@ -21,7 +21,7 @@ _TOO_LARGE = "This is too large even to simulate. Use fewer receivers, smaller b
 
 
 class Draws:
-    """A random generator with a budget."""
+    """A random generator with a budget. That is counted in draws, so a slow machine gets the same figure."""
 
     def __init__(self, seed: int) -> None:
         self.random = np.random.default_rng(seed)

@@ -27,6 +27,7 @@ class Proxy(Server):
 
     `briefings[k]` is handed to station k unread. With `once`, link time starts when every station is
     ready and the proxy ends after the sender; it gives up if for `patience` seconds nobody else comes.
+    Hand-overs are batched for up to a third of the slack, which `timing_error` includes.
     """
 
     def __init__(

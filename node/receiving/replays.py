@@ -1,7 +1,8 @@
 """Keeps a recording of a keyed transfer from being stored again.
 
 A key shows who made a frame, but not when. Our nonce, echoed, shows that too. Where we cannot send one, the
-transfer is undated, and the store remembers which transfers it has had.
+transfer is undated, and the store remembers which transfers it has had. The echo costs a round trip only
+for a transfer that fits its first burst.
 """
 
 from turncast.node.storage.interfaces import Store

@@ -1,4 +1,7 @@
-"""Loss traces: ping's output, a plain sequence of 0s and 1s, or one column of a table."""
+"""Loss traces: ping's output, a plain sequence of 0s and 1s, or one column of a table.
+
+A column named like `seq` puts the rows in order, and must have no gaps.
+"""
 
 import itertools
 import re

@@ -1,4 +1,7 @@
-"""Rate traces: Mahimahi's timestamps, or a table of times and rates, which is turned into them."""
+"""Rate traces: Mahimahi's timestamps, or a table of times and rates, which is turned into them.
+
+Each rate of a table holds until the next row, and the last as long as the one before.
+"""
 
 import itertools
 import math
