@@ -102,8 +102,8 @@ def squeeze(lanes: int, writer: Writer, padded: Buffer, turns: Word, output: Buf
     """For each group of `lanes` messages, RATE vectors are read, and `turns` times as many written."""
     builder, vector, size = writer.builder, ir.VectorType(INT64, lanes), 8 * lanes
     constants = writer.room(_ROUNDS)
-    for number, constant in enumerate(_round_constants()):
-        writer.store(constants + 8 * number, INT64(constant))
+    for at, value in enumerate(_round_constants()):
+        writer.store(constants + 8 * at, INT64(value))
     with writer.loop(0, padded.size, RATE * size) as group:
         state = [writer.load(padded.start + group + at * size, vector) for at in range(RATE)]
         state += [vector(None)] * (25 - RATE)
