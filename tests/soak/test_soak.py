@@ -94,6 +94,7 @@ def test_stations_that_fall_into_a_fruitless_rhythm_find_their_way_out(seed, mar
         pytest.param(7758, id="a burst whose offers were lost does not repeat an earlier one's drift"),
         pytest.param(3902, id="a member that stays for a neighbour keeps out of the open slots"),
         pytest.param(13148, id="a call with wide slots is not left to one offer"),
+        pytest.param(14682, id="one that is missing is waited for while others still come forward"),
         pytest.param(10695, id="wider slots leave time for several calls"),
     ],
 )

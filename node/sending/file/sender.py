@@ -111,6 +111,9 @@ class FileSender(EventQueue):
             self.frame_size = self._versions[1].data_size(self._composer.carrier.terms)
         self._falls_back = False
         self._start = self._cursor = self._told_at = 0
+        self._met_at = (
+            0  # when a receiver last came forward; those still missing may have waited for its slot
+        )
         self._rounds = self._packets = 0
         self._history: dict[int, Sent] = {}  # by the round's number on the wire
         self._lasted, self._data_end = Lasted(1, 1), 0  # of the latest burst with data
@@ -167,9 +170,11 @@ class FileSender(EventQueue):
         trip, far = max(0, heard_end - max(sent.end, self._data_end + lag)), self._composer.caller.far([])
         # A round that waited in a queue times nothing, unless we know nothing else.
         timed = far is None or (whole and not lag and not sent.queued)
+        missing = self._roster.missing
         peer = self._roster.hear(report, sent, trip if timed else None, origin, far)
         if peer is None:
             return
+        self._met_at = now if self._roster.missing < missing else self._met_at
         need = sum(need * run for need, run in report.needs)
         base = self._composer.window.blocks if report.status is Status.COMPLETE else report.base
         self._events.append(AckHeard(now, report.receiver, base, need))
@@ -191,7 +196,7 @@ class FileSender(EventQueue):
             return []
         self._cursor = max(self._cursor, now)
         if self._phase is Phase.OPENING:
-            self._start = self._timers.quiet_since = now
+            self._start = self._met_at = self._timers.quiet_since = now
             self._events.append(Progress(now, 0, self._source.size))
         elif self._phase is Phase.LISTENING:
             self._close_round(self._round, now)
@@ -369,7 +374,7 @@ class FileSender(EventQueue):
         roster, timers = self._roster, self._timers
         if self._serves() or self._composer.cut_short:
             return False
-        if roster.missing and not timers.gives_up(self._start, self._rounds, now):
+        if roster.missing and not timers.gives_up(self._met_at, self._rounds, now):
             return False
         return all(
             peer.silent_since is not None and timers.gives_up(peer.silent_since, peer.missed, now)
