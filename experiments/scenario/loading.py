@@ -19,7 +19,7 @@ from turncast.experiments.scenario.keys import find_key, suggestion
 from turncast.experiments.scenario.text_files import read_text
 from turncast.experiments.scenario.toml_entries import read_entries, split_traces
 from turncast.experiments.scenario.traces import MAX_TRACE_BYTES, TraceReader
-from turncast.node.quantities import shown
+from turncast.node.quantities import printable, shown
 from turncast.node.settings import DEFAULT_GEOMETRY, MAX_BLOCK_BYTES, MAX_PAYLOAD
 
 _BUILT_IN = Path(__file__).parents[1] / "data" / "scenarios"
@@ -60,7 +60,7 @@ def parse_scenario(
         traces = TraceReader({folder / name: entries for name, entries in embedded.items()})
         values = _read(read_entries(text), ValueReader(folder, traces), lambda name: f"{name} = ")
     except ValueError as error:
-        raise ValueError(f"{label}: {error}") from None
+        raise ValueError(printable(f"{label}: {error}")) from None
     _merge(values, _read_flags(overrides or {}))
     if values[0].get("blocks_per_turn", 1) != 1:
         defaulted = tuple(name for name in ("block_packets", "payload") if name not in values[0])
@@ -68,7 +68,7 @@ def parse_scenario(
     try:
         return _built(values, stations)
     except ValueError as error:
-        raise ValueError(f"{label}: {error}") from None
+        raise ValueError(printable(f"{label}: {error}")) from None
 
 
 def with_overrides(scenario: Scenario, overrides: Mapping[str, str]) -> Scenario:

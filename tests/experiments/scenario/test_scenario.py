@@ -375,3 +375,9 @@ def test_a_damaged_file_loads_or_is_refused_in_one_line(position, cut, inserted)
         assert str(error).isprintable()
     else:
         assert parse_scenario(to_toml(scenario)) == scenario
+
+
+def test_a_refusal_escapes_the_odd_characters_in_a_traces_name(tmp_path):
+    (tmp_path / "a\xadb").write_text("")
+    with pytest.raises(ValueError, match=r"a\\xadb: this trace has no entries"):
+        parse_scenario('loss = "trace:a\xadb"', tmp_path)
