@@ -23,6 +23,7 @@ FAULTS = (
     "sender killed",
     "return cut",
 )
+_MOST_IN_FLIGHT = 200
 
 
 def _ms(seconds):
@@ -166,6 +167,9 @@ def case(seed, protocol, impairments, fault=None, *, cluster=False):
     delay = draws.choice([0.001, 0.02, 0.125, 1.3])
     receivers = draws.choice([1, 1, 2, 2, 3, 5]) + cluster
     packets, payload = draws.choice([1, 2, 4, 8, 12]), draws.choice([33, 64, 101, 200])
+    if protocol == "round-robin" and "full duplex" in impairments:
+        # It never pauses, so a long and fast link would take millions of frames for the smallest file.
+        delay = min(delay, round(_MOST_IN_FLIGHT * 8 * (payload + 30) / rate, 3))
     keys = PROTOCOLS[protocol] | {
         "rate": rate,
         "delay": _ms(delay),

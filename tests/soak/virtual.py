@@ -20,7 +20,7 @@ from turncast.experiments.testbed.virtual import VirtualClock
 from turncast.node import FolderStore, MemorySource, MemoryStore, ReceiveEnded, SendEnded, Status
 from turncast.node.arguments import read
 from turncast.node.core import MILLISECOND
-from turncast.node.settings import DEFAULT_TIMEOUT
+from turncast.node.settings import default_timeout
 from turncast.node.wire.frames import PROBE_FINGERPRINT, FrameError, Offer
 from turncast.node.wire.version1 import Wire
 
@@ -189,7 +189,7 @@ def _run(case, folder):
     steps_a_pulse = case.pulse // schedule(scenario).packet if unpaused else 0
     if unpaused:
         affordable = max(12 * case.pulse, _IDLE_STEPS // 2 * schedule(scenario).packet)
-        timeout = min(scenario.timeout or DEFAULT_TIMEOUT, affordable)
+        timeout = min(scenario.timeout or default_timeout(schedule(scenario).wait), affordable)
         scenario = with_overrides(scenario, {"timeout": f"{timeout} ns"})
     if case.fault == "return cut":
         scenario = with_overrides(scenario, {"ack_loss_changes": f"100% at {case.pulse} ns"})

@@ -1,7 +1,7 @@
 import pytest
 
 from support.cores import DELAY, SLOT, TINY, Bench, ScriptedPipe, block_stations, lossy, receiver
-from turncast.node import BlockPlan, Geometry, Status
+from turncast.node import BlockPlan, BlockSender, Geometry, MemorySource, Status
 from turncast.node.core import MILLISECOND, SECOND
 from turncast.node.events import AckHeard, BlockDone, BurstSent
 from turncast.node.wire.frames import BlockAck, BlockData
@@ -132,3 +132,16 @@ def test_a_pipe_that_pauses_for_longer_than_the_timeout_is_not_taken_for_a_dead_
     cores, intact = block_stations(4, source=pipe, timeout=4 * SECOND)
     bench = Bench(**cores)
     assert bench.run().statuses() == [Status.COMPLETE] * 2 and intact() == [True, True]
+
+
+def test_a_sender_that_never_pauses_takes_an_ack_from_over_half_its_counter_ago():
+    plan = BlockPlan(
+        geometry=Geometry(1, 50), packet=1_000, wait=SECOND, scheme="round-robin", full_duplex=True
+    )
+    sender = BlockSender(MemorySource({"f": bytes(200)}), plan, None, receivers=1, seed=b"")
+    for _ in range(40_000):
+        (sent,) = sender.advance(sender.deadline)
+    sender.take_events()
+    ack = BlockAck(WIRE.parse(sent.frames[0]).transfer, 0, 0, 1, 0, 1, Status.RECEIVING)
+    sender.receive([WIRE.encode(ack)], sender.deadline)
+    assert [event.block for event in sender.take_events() if isinstance(event, BlockDone)] == [0]
