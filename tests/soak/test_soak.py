@@ -62,6 +62,7 @@ def test_the_promises_hold_in_a_cluster_too(protocol, fault):
         pytest.param(157, id="those who are not called answer in old slots of version 1"),
         pytest.param(20014, id="a burst has no room for both a call and a release"),
         pytest.param(21002, id="on a slowed link, a receiver answers over each burst's one frame"),
+        pytest.param(29954, id="the copies of an offer fill a short queue before the data"),
         pytest.param(9799, id="several are to be released, and there is room for one"),
     ],
 )

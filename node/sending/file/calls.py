@@ -235,8 +235,10 @@ class Caller:
         standing = wire.version == 1 and 0 < len(called) < len(roster.unsettled)
         peers, turn = (roster.unsettled, 0) if standing else (called, number)
         # One that hears offers and never data may be answering over it, on a link that is slower than stated.
-        starved = max((peer.starved for peer in called), default=0) - _CHANCE_STARVED
-        lead = timers.frame * min(1 << starved, SLOWEST) if portions and starved > 0 else 0
+        # Or the offers' copies may have filled a short queue before it.
+        starved = max((peer.starved for peer in called), default=0) - _CHANCE_STARVED if portions else 0
+        caution = min(1 << starved, SLOWEST) if starved > 0 else 1
+        lead = timers.frame * caution * (caution > 1)
         schedule = assign_slots(
             peers,
             self._radio,
@@ -295,6 +297,7 @@ class Caller:
         )
         if plan.timeout and spread > 1:  # few such calls fit, and beside their slots a copy costs little
             offers = max(offers, min(_CALLS_IN_TIMEOUT, schedule.length // (SLOWEST * page_time)))
+        offers = max(1, offers // caution)
         if plan.silent_loss is not None and portions:
             offers = max(offers, repeats.silent_offer_copies(plan.silent_loss))
         if self._radio.keying and timers.unanswered:
