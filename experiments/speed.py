@@ -60,7 +60,8 @@ def coding_rates() -> tuple[str, float, float]:
         return decoder.decode()
 
     encoding = _best(lambda: Encoder(field, block, count).combine(vectors))
-    return kernel_for(field.polynomial, 0).name, 8 * len(block) / encoding, 8 * len(block) / _best(decode)
+    kernel = kernel_for(field.polynomial, 0).name.partition("-")[0]  # `bench --json` tells no width
+    return kernel, 8 * len(block) / encoding, 8 * len(block) / _best(decode)
 
 
 def virtual_speed() -> float:
