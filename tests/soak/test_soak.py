@@ -103,3 +103,10 @@ def test_a_stated_timeout_on_a_slow_link_costs_no_live_receiver(seed):
     case = cases.draw(seed)
     assert case.pulse > 2e9 and case.told["numbered"] is False, "the soak draws other cases now"
     assert virtual.run_case(case) == (case.scenario.receivers, 0)
+
+
+@pytest.mark.parametrize("seed", [55693, 83471])
+def test_a_far_receiver_that_is_still_missing_is_not_given_only_a_near_ones_round_trip(seed):
+    case = cases.draw(seed)
+    assert case.told["numbered"] is False and not case.blind, "the soak draws other cases now"
+    assert virtual.run_case(case) == (2, 0)

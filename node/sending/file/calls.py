@@ -87,7 +87,8 @@ class Caller:
 
     def far(self, peers: Sequence[Peer]) -> int | None:
         measured, told = self._roster.far, self._radio.delay
-        if told is not None and (measured is None or not all(peer.round_trips for peer in peers)):
+        unmeasured = measured is None or self._roster.missing or not all(peer.round_trips for peer in peers)
+        if told is not None and unmeasured:
             return max(2 * told, measured or 0)
         return measured
 
