@@ -92,11 +92,8 @@ class VectorKernel:
         block = bytearray(len(known) + len(coded))
         count, lost = len(absent), len(absent) - absent.count(0)
         size = len(block) // count
-        if size < self._strip or (len(block), len(coded), len(vectors)) != (
-            count * size,
-            lost * size,
-            lost * count,
-        ):
+        sizes_agree = (len(block), len(coded), len(vectors)) == (count * size, lost * size, lost * count)
+        if size < self._strip or not sizes_agree:
             return None
         return block if self._recover(self._tables, absent, known, vectors, coded, block) else None
 

@@ -69,30 +69,32 @@ def prepare_job(
     if not paths:
         size = default_size(scenario) if blocks is None else filler_size(scenario, blocks)
         _check_room(size * (scenario.receivers + 1), out or DEFAULT_PARENT)
-    given, scenario = scenario, _within_reach(scenario, size) if real_time else scenario
-    bound = (
-        f"Up to {scenario.blocks_per_turn} blocks a turn are what receivers can store in real time. "
-        "Give --blocks-per-turn for more."
-    )
+    notes: tuple[str, ...] = ()
+    if real_time and (bound := _storable_blocks(scenario, size)):
+        scenario = with_overrides(scenario, {"blocks_per_turn": str(bound)})
+        notes = (
+            f"Up to {bound} blocks a turn are what receivers can store in real time. "
+            "Give --blocks-per-turn for more.",
+        )
     medium_settings(scenario, seed)
     briefings(scenario, seed)
     folder = create_run_folder(out, scenario)
     sent = absolute or (write_filler(folder.path.absolute(), seed, size),)
-    return Job(scenario, seed, sent, folder, pcap, policy, (bound,) * (scenario is not given))
+    return Job(scenario, seed, sent, folder, pcap, policy, notes)
 
 
-def _within_reach(scenario: Scenario, size: int) -> Scenario:
-    """Bound the blocks in flight to what receivers can store before their answer is due.
+def _storable_blocks(scenario: Scenario, size: int) -> int | None:
+    """The blocks that receivers can store before their answer is due, or None if no bound is needed.
 
     One repair packet can free all the blocks behind it, and in link time storing them takes none.
     """
     if scenario.blocks_per_turn is not None:
-        return scenario
+        return None
     spare = min(link.delay for link in scenario.links) / SECOND / scenario.speed
     most = max(MAX_WINDOW_BYTES, int(spare * _STORING_RATE / scenario.receivers))
     packets = MOST_CHOSEN_PACKETS if "block_packets" in scenario.choose else scenario.block_packets
     blocks = min(max(2, most // (packets * scenario.payload)), MAX_BLOCKS_PER_TURN)
-    return with_overrides(scenario, {"blocks_per_turn": str(blocks)}) if size > most else scenario
+    return blocks if size > most else None
 
 
 def check_policy(scenario: Scenario, policy: OwnPolicy | None, *, containers: bool) -> None:

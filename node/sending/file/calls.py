@@ -237,9 +237,10 @@ class Caller:
         peers, turn = (roster.unsettled, 0) if standing else (called, number)
         # One that hears offers and never data may be answering over it, on a link that is slower than stated.
         # Or the offers' copies may have filled a short queue before it.
-        starved = max((peer.starved for peer in called), default=0) - _CHANCE_STARVED if portions else 0
-        caution = min(1 << starved, SLOWEST) if starved > 0 else 1
-        lead = timers.frame * caution * (caution > 1)
+        caution, lead = 1, 0
+        if portions and (starved := max((peer.starved for peer in called), default=0)) > _CHANCE_STARVED:
+            caution = min(1 << starved - _CHANCE_STARVED, SLOWEST)
+            lead = caution * timers.frame
         schedule = assign_slots(
             peers,
             self._radio,

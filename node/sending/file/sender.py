@@ -111,9 +111,7 @@ class FileSender(EventQueue):
             self.frame_size = self._versions[1].data_size(self._composer.carrier.terms)
         self._falls_back = False
         self._start = self._cursor = self._told_at = 0
-        self._met_at = (
-            0  # when a receiver last came forward; those still missing may have waited for its slot
-        )
+        self._met_at = 0  # when a receiver last came forward; the missing may have waited for its slot
         self._rounds = self._packets = 0
         self._history: dict[int, Sent] = {}  # by the round's number on the wire
         self._lasted, self._data_end = Lasted(1, 1), 0  # of the latest burst with data
@@ -174,7 +172,8 @@ class FileSender(EventQueue):
         peer = self._roster.hear(report, sent, trip if timed else None, origin, far)
         if peer is None:
             return
-        self._met_at = now if self._roster.missing < missing else self._met_at
+        if self._roster.missing < missing:
+            self._met_at = now
         need = sum(need * run for need, run in report.needs)
         base = self._composer.window.blocks if report.status is Status.COMPLETE else report.base
         self._events.append(AckHeard(now, report.receiver, base, need))
