@@ -101,6 +101,10 @@ class Composer:
                 usual = min(usual, max(2 * _OPENING_FEWEST, packets // _OPENING_SHARE))
             trip = 2 * (self._radio.delay or 0)
             dear = _OPENING_WAITS * (trip + max(0, wait - trip - _CHEAP_WAIT)) // frame
+            if size is not None and self.window.bounded:
+                # A window that is filled blindly falls short in every block. It then costs a round of repair
+                # alone, which is too short for the receivers to decode and store it all in.
+                dear = 0
             usual, last = max(usual, dear), max(usual, 2 * dear)
             if self._radio.delay is None:  # it may be long, which is worth some repair
                 short_wait = max(short_wait, 4 + min(packets, usual))

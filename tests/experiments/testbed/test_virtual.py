@@ -13,6 +13,7 @@ from turncast.experiments.testbed.random_payload import filler_size, filler_sour
 from turncast.experiments.testbed.virtual import VirtualClock, run_virtual, simulate
 from turncast.node import MemorySource, MemoryStore
 from turncast.node.core import MILLISECOND, SECOND, EventQueue, Transmission
+from turncast.node.events import BurstSent
 
 SMALL = {"payload": "100 B", "field_bits": "8"}
 PROTOCOLS = {
@@ -139,3 +140,18 @@ def test_the_work_grows_in_step_with_the_receivers():
         return pstats.Stats(profile).total_calls
 
     assert calls(400) < 11 * calls(40)
+
+
+def test_a_window_is_not_filled_before_the_loss_is_known():
+    """Every block would fall short, and the receivers would have all of them to decode and store at once."""
+    keys = {"loss": "30%", "blocks_per_turn": "8", "block_packets": "128", "payload": "64 B", "rate": "5M"}
+    events = []
+    run_virtual(
+        load_scenario("geo-file", keys),
+        0,
+        filler_source(0, 20 * 128 * 64),
+        listen=lambda _, event: events.append(event),
+    )
+    sample, first_window = [event.packets for event in events if type(event) is BurstSent][:2]
+    assert sample <= 128
+    assert first_window > 7 * 128 / 0.7
