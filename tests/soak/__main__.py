@@ -1,49 +1,37 @@
 """The soak. `make soak` runs all of it, and `make soak SOAK="--first SEED --virtual 1 --real 0"` one case."""
 
 import argparse
-import time
-import traceback
-from collections import Counter
+import os
 
-from soak import cases, real, virtual
+# Set before numpy loads: the soak's matrices are small, so more threads would only spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-
-def soak(name, draw, run_case, seeds):
-    """Run every case, print a row for each fault, and say whether all promises held."""
-    transfers, confirmed, unconfirmed, broken = Counter(), Counter(), Counter(), Counter()
-    began = time.monotonic()
-    for seed in seeds:
-        case = draw(seed)
-        fault = case.fault or "none"
-        transfers[fault] += 1
-        try:
-            good, bad = run_case(case)
-        except Exception:
-            broken[fault] += 1
-            print(f"{name} seed {seed}, {fault}:\n{traceback.format_exc(limit=-2)}", flush=True)
-        else:
-            confirmed[fault] += good
-            unconfirmed[fault] += bad
-    columns = transfers, confirmed, unconfirmed, broken
-    row = "{:24}{:>12}{:>12}{:>12}{:>12}".format
-    print(row(f"{name}, {time.monotonic() - began:.0f} s", "transfers", "confirmed", "unconfirmed", "broken"))
-    for fault in sorted(transfers):
-        print(row(fault, *(column[fault] for column in columns)))
-    print(row("all", *(column.total() for column in columns)), flush=True)
-    return not broken
-
+from soak import cases, real, runner, virtual
 
 parser = argparse.ArgumentParser(prog="python -m soak", description=__doc__)
-parser.add_argument("--virtual", type=int, default=10_000, help="transfers on the virtual clock")
-parser.add_argument("--real", type=int, default=54, help="transfers between processes on loopback")
+parser.add_argument("--virtual", type=int, default=10_000, help="seeds to run on the virtual clock")
+parser.add_argument("--real", type=int, default=54, help="seeds to run between processes on loopback")
 parser.add_argument("--first", type=int, default=0, help="the first seed")
+parser.add_argument("--jobs", type=int, default=1, help="processes that share the virtual cases")
+parser.add_argument("--protocol", choices=["file", "block"], help="pass over the other protocol's seeds")
 options = parser.parse_args()
+if options.jobs < 1:
+    parser.error(f"--jobs must be at least 1, not {options.jobs}.")
+
+
+def seeds(count):
+    return range(options.first, options.first + count)
+
+
+def wanted(protocol):
+    return options.protocol in (None, "file" if protocol == "file" else "block")
+
+
+runner.prepare()
+virtual_seeds = [seed for seed in seeds(options.virtual) if wanted(cases.protocol_of(seed))]
+real_seeds = seeds(options.real) if wanted("file") else ()
 held = [
-    soak(name, draw, run_case, range(options.first, options.first + count))
-    for name, draw, run_case, count in [
-        ("virtual", cases.draw, virtual.run_case, options.virtual),
-        ("real", real.draw, real.run_case, options.real),
-    ]
-    if count
+    runner.soak("virtual", cases.draw, virtual.run_case, virtual_seeds, options.jobs),
+    runner.soak("real", real.draw, real.run_case, real_seeds),
 ]
 raise SystemExit(not all(held))

@@ -2,6 +2,7 @@
 
 import random
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 from turncast.experiments.scenario.definition import Scenario
 from turncast.experiments.scenario.loading import parse_scenario
@@ -23,6 +24,7 @@ FAULTS = (
     "sender killed",
     "return cut",
 )
+_PROTOCOL_SHARES = ("file", "file", "file", "coded", *PROTOCOLS)
 _MOST_IN_FLIGHT = 200
 
 
@@ -95,7 +97,7 @@ class Case:
     blind: bool = False  # the sender is not told the delay
     outdated: int | None = None  # a receiver that takes only version 1 of the wire format
 
-    @property
+    @cached_property
     def scenario(self) -> Scenario:
         return parse_scenario(self.text)
 
@@ -138,9 +140,13 @@ def varied(plain):
     return replace(plain, files=files, told=told, blind=blind, outdated=outdated)
 
 
+def protocol_of(seed):
+    return random.Random(f"case {seed}").choice(_PROTOCOL_SHARES)
+
+
 def draw_plain(seed):
     draws = random.Random(f"case {seed}")
-    protocol = draws.choice(["file", "file", "file", "coded", *PROTOCOLS])
+    protocol = draws.choice(_PROTOCOL_SHARES)
     impairments = draws.sample(sorted(IMPAIRMENTS), draws.choice([1, 2, 3, 5]))
     fault = draws.choice(FAULTS) if draws.random() < 0.5 else None
     return case(

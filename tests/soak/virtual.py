@@ -1,5 +1,6 @@
 """Runs one case on the virtual clock, with its fault, and checks every promise on it."""
 
+import os
 import random
 import re
 import tempfile
@@ -25,6 +26,7 @@ from turncast.node.wire.frames import PROBE_FINGERPRINT, FrameError, Offer
 from turncast.node.wire.version1 import Wire
 
 _IDLE_STEPS = 20_000
+_IN_MEMORY = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None  # where a sync costs nothing
 
 
 class Host:
@@ -44,8 +46,9 @@ class Host:
     @property
     def deadline(self):
         own = self._core.deadline if self._core and self._held is None else None
-        times = [own, self._script[0][0] if self._script else None]
-        return min((time for time in times if time is not None), default=None)
+        if not self._script:
+            return own
+        return self._script[0][0] if own is None else min(own, self._script[0][0])
 
     def receive(self, frames, now, origin=None):
         if self._held is not None:
@@ -175,7 +178,7 @@ def run_case(case):
     """How many receivers were confirmed, and how many were not. A broken promise is an exception."""
     if not case.on_disk:
         return _run(case, None)
-    with tempfile.TemporaryDirectory(prefix="turncast-soak-") as folder:
+    with tempfile.TemporaryDirectory(prefix="turncast-soak-", dir=_IN_MEMORY) as folder:
         return _run(case, Path(folder))
 
 
@@ -256,7 +259,7 @@ def _run(case, folder):
     failed = set(receivers) - {result.receiver for result in results if result.status is Status.COMPLETE}
     cramped = "max_burst" in said and not hosts[0].spoke_version_1  # its bursts have no room for that version
     assert failed - {case.outdated if cramped else None} <= _may_fail(case, victim, receivers), (
-        f"needless failure: {[r.status.value for r in results]}"
+        f"needless failure, {case.protocol}: {[r.status.value for r in results]}"
     )
     return len(receivers) - len(failed), len(failed)
 
