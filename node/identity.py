@@ -1,9 +1,12 @@
-"""A receiver's default number: the same after a reboot, and yet different on hosts cloned from one image."""
+"""How a station names its host: the same after a reboot, yet different on hosts cloned from one image."""
 
 import hashlib
 import os
 import socket
+import time
 from pathlib import Path
+
+from turncast.node.settings import HOSTS, Stamp
 
 _BURNT_IN = b"0"  # an addr_assign_type, as opposed to a random or a configured address
 
@@ -12,6 +15,11 @@ def own_number(place: str, root: Path = Path("/")) -> int:
     """`place` tells the receivers of one host apart. The top bit keeps clear of numbers given by hand."""
     marks = [os.fsencode(f"{socket.gethostname()} {place}"), _read(root / "etc/machine-id"), *_hardware(root)]
     return int.from_bytes(hashlib.sha256(b"\0".join(marks)).digest()[:4]) | 1 << 31
+
+
+def own_stamp() -> Stamp:
+    """For a transfer that begins now."""
+    return Stamp(time.time_ns(), own_number("clock") % HOSTS)
 
 
 def _hardware(root: Path) -> list[bytes]:

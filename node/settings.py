@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from turncast.node.core import MILLISECOND, SECOND, ceil_div
 
@@ -17,6 +17,7 @@ MAX_WINDOW_BLOCKS = 256
 MAX_WINDOW_BYTES = 32 << 20
 # Any other field takes seconds to set up, which no frame from a stranger should be able to ask for.
 FILE_FIELDS = (1, 8, 16, 20)
+HOSTS = 1 << 24
 DEFAULT_TIMEOUT = 30 * SECOND
 
 Scheme = Literal["coded", "round-robin", "selective-repeat"]
@@ -30,6 +31,13 @@ def default_timeout(wait: int) -> int:
 def require_range(name: str, value: float, low: float, high: float) -> None:
     if not low <= value <= high:
         raise ValueError(f"{name} must be from {low:,} to {high:,}, not {value:,}.")
+
+
+class Stamp(NamedTuple):
+    """When a sender began a transfer, by its own clock."""
+
+    time: int  # since 1970. Only whole microseconds are sent
+    host: int  # below HOSTS. It tells one sender's clock from another's
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

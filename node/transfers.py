@@ -17,7 +17,7 @@ from turncast.node import arguments
 from turncast.node.arguments import Duration, Key, PathName, Place, Quantity
 from turncast.node.core import MILLISECOND, Transmission
 from turncast.node.events import Event, Listening, ReceiveEnded, Result, SendEnded, Status
-from turncast.node.identity import own_number
+from turncast.node.identity import own_number, own_stamp
 from turncast.node.keys import read_key
 from turncast.node.links.addressing import is_group, listening_link, resolve, sending_link
 from turncast.node.links.beside import WithNeighbours
@@ -199,7 +199,7 @@ async def send(
         if isinstance(source, list):
             source = stack.enter_context(await asyncio.to_thread(FileSource, source))
         try:
-            core = FileSender(source, plan, seed=os.urandom(32), key=key)
+            core = FileSender(source, plan, seed=os.urandom(32), key=key, stamp=own_stamp())
         except SmallMtu as error:
             raise error.wrapped(modem.wrapper.size if modem else 0) from None
         link = (

@@ -14,6 +14,7 @@ from turncast.experiments.scenario.saving import to_toml
 from turncast.experiments.testbed.job import Job, Observer
 from turncast.experiments.testbed.virtual import run_virtual
 from turncast.node.events import Progress
+from turncast.node.storage.arrival import Arrival
 from turncast.node.storage.file_source import FileSource
 from turncast.node.storage.target import Stock, Target
 from turncast.node.storage.unpacking import ForgetfulStore, Unpacker
@@ -59,7 +60,7 @@ class _CopyStore(ForgetfulStore):
         super().__init__()
         self._root = root
 
-    def open(self, fingerprint: bytes, any_order: bool = False) -> Unpacker:
+    def open(self, fingerprint: bytes, any_order: bool = False, arrival: Arrival | None = None) -> Unpacker:
         return Unpacker(_CopyTarget(self._root), any_order)
 
 

@@ -84,6 +84,7 @@ for name, label in pairs({
     receivers = "Receivers", step = "Step (us)", held2 = "Held since the burst (us)",
     early = "Last frame heard was no call", gaps = "Runs of missed frames", drift2 = "Drift of the burst (us)",
     blocks = "Blocks in a row", cramped = "Short of room",
+    host = "Sender's host", sent = "Sent at (us since 1970)",
 }) do
     integer(name, 8, label)
 end
@@ -266,6 +267,7 @@ local REPORT_FIELDS = {
 local function reader(buffer, tree, offset, stop)
     local self, last = {}, nil
     function self.more() return offset < stop end
+    function self.left() return stop - offset end
     function self.take(size)
         if offset + size > stop then error(OVERRUN) end
         last, offset = buffer(offset, size), offset + size
@@ -321,6 +323,10 @@ local function offer_field(type, read)
         read.number("payload")
         if bits(flags, 2, 1) == 1 then read.number("size") end
         if bits(flags, 3, 1) == 1 then read.bytes("fingerprint", 16) end
+        if read.left() >= 10 then
+            read.fixed("host", 3)
+            read.show("sent", read.take(7):uint64():tonumber())
+        end
     elseif type == 2 then
         read.fixed("piece_total", 1)
         read.fixed("piece_offset", 1)

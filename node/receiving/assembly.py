@@ -126,6 +126,11 @@ class Assembly:
         return pile is not None and pile.whole and self._stock.weight > assembly_stock.BUDGET * 5 // 8
 
     @property
+    def weight(self) -> int:
+        """The bytes that it holds in memory."""
+        return self._stock.weight
+
+    @property
     def spoiled(self) -> bool:
         """Whether files are being taken a second time, since they did not match their hashes."""
         return self._wants.afresh
@@ -319,7 +324,7 @@ class Assembly:
         if not self._owner.claim(now):
             self.deadline = now + _SINK_RETRY
             return None
-        self.sink = self._store.open(self._owner.fingerprint, self._any_order)
+        self.sink = self._store.open(self._owner.fingerprint, self._any_order, self._owner.guard.arrival)
         if self._any_order:
             geometry = self._geometry
             shape = geometry.block_packets, geometry.payload, geometry.field_bits, self._size or self.blocks

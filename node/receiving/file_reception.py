@@ -47,7 +47,7 @@ class FileReception(Reception):
     def __init__(self, station: Station, offer: Offer, nonce: int, now: int) -> None:
         assert offer.terms is not None
         sent_nonce = None if station.silent or offer.terms.one_way else nonce
-        super().__init__(station, offer.transfer, sent_nonce, DEFAULT_TIMEOUT, now)
+        super().__init__(station, offer.transfer, sent_nonce, DEFAULT_TIMEOUT, now, offer)
         self._helped = False  # packets from neighbours have gone into the assembly
         self._burnt = False  # and spoiled it, so we take no more
         self._adopt(offer.terms, offer.version)

@@ -12,17 +12,18 @@ from turncast.node.hearing import Hearing
 from turncast.node.keys import other_form
 from turncast.node.neighbours.echoes import Echoes
 from turncast.node.neighbours.sharing import Sharing
+from turncast.node.receiving import admission
 from turncast.node.receiving.block_reception import BlockReception
 from turncast.node.receiving.file_reception import FileReception
 from turncast.node.receiving.gathering import DENSE, SPAN, Gathering
 from turncast.node.receiving.reception import Reception, Station
-from turncast.node.settings import MAX_RECEIVERS, BlockPlan, require_range
+from turncast.node.settings import MAX_RECEIVERS, BlockPlan, Stamp, require_range
 from turncast.node.storage.interfaces import Store
+from turncast.node.storage.seen import drop_oldest
 from turncast.node.wire.batch import Batch
 from turncast.node.wire.encrypted import Held, KeyAwaited
 from turncast.node.wire.frames import (
     ENCRYPTED,
-    NO_FINGERPRINT,
     PROBE_FINGERPRINT,
     BlockData,
     Close,
@@ -35,11 +36,8 @@ from turncast.node.wire.frames import (
 from turncast.node.wire.side import Echo, parse_message
 from turncast.node.wire.versions import Versions
 
-MAX_TRANSFERS = 8  # being received at once
-_MAX_KEPT = 64  # counting those that have ended, and are only answered
+_MAX_DISMISSED = 1_024
 _MAX_EARLY_BYTES = 4 << 20
-_STALE = 5 * SECOND  # a transfer this quiet gives way to a new one, when there is no room for both
-_ALIVE = SECOND
 _REFUSED_PATIENCE = 3 * SECOND
 
 
@@ -84,7 +82,7 @@ class Receiver(EventQueue):
         )
         self._seed, self._once, self._plan, self._ack_wait = seed, once, plan, ack_wait
         self._receptions: dict[int, Reception] = {}
-        self._dismissed: deque[int] = deque(maxlen=1_024)
+        self._dismissed: dict[int, Stamp | None] = {}
         self._early: deque[tuple[Data | Offer, int, int, Hashable]] = deque()  # came before the terms
         self._early_bytes = 0
         self._ended = self._succeeded = False
@@ -259,7 +257,9 @@ class Receiver(EventQueue):
             for transfer, raw in self._echoes.take()
             for each in self._station.to_neighbours(transfer, [Echo(raw)], now)
         ]
-        transmissions += [each for reception in self._receptions.values() for each in reception.advance(now)]
+        for reception in self._receptions.values():
+            if not reception.over:  # as it is if another has just displaced it
+                transmissions += reception.advance(now)
         self._tidy(now)
         self._deadline = self._next_deadline() if self._gathering else None
         return transmissions
@@ -275,7 +275,7 @@ class Receiver(EventQueue):
         self, frame: Frame, reception: Reception | None, size: int, now: int, origin: Hashable
     ) -> None:
         if reception is None:
-            if frame.transfer in self._dismissed or isinstance(frame, Close):
+            if self._is_dismissed(frame) or isinstance(frame, Close):
                 return
             if isinstance(frame, Offer) and frame.terms and frame.terms.fingerprint == PROBE_FINGERPRINT:
                 return
@@ -295,11 +295,22 @@ class Receiver(EventQueue):
         else:
             raise FrameError("not meant for a receiver of this transfer")
 
+    def _is_dismissed(self, frame: Frame) -> bool:
+        """A new transfer may draw an old one's number, and is then told by its stamp."""
+        if frame.transfer not in self._dismissed:
+            return False
+        old = self._dismissed[frame.transfer]
+        new = frame.terms.stamp if isinstance(frame, Offer) and frame.terms else None
+        if old is None or new in (None, old):
+            return True
+        del self._dismissed[frame.transfer]
+        return False
+
     def _begin(self, frame: Frame, now: int) -> Reception:
         station = self._station
         if not isinstance(frame, Offer | BlockData | Side):
             raise FrameError("not meant for a receiver")
-        if station.wire.keyed and station.store.seen(frame.transfer) and not self._may_go_on(frame):
+        if station.wire.keyed and self._is_replay(frame):
             raise FrameError(
                 "replays a transfer that was received before; a restarted sender makes a new one"
             )
@@ -312,49 +323,19 @@ class Receiver(EventQueue):
             raise FrameError("belongs to the block protocol, for which this receiver has no plan")
         else:
             reception = BlockReception(station, frame.transfer, self._plan, self._ack_wait, now)
-        if not self._make_room(now):
-            reception.end(now, Status.BUSY, f"Refused: {MAX_TRANSFERS} transfers are under way already.")
         self._receptions[frame.transfer] = reception
         return reception
 
-    def _may_go_on(self, frame: Frame) -> bool:
-        """A stream that is repeated may be taken up again, for the files that it has not yet brought."""
-        terms = frame.terms if isinstance(frame, Offer) else None
-        return terms is not None and terms.repeats and self._station.store.readmit(terms.fingerprint)
-
-    def _make_room(self, now: int) -> bool:
-        """Whether another transfer can be received. It can always be answered."""
-        by_age = sorted(self._receptions.values(), key=lambda each: each.heard_at)
-        running = [each for each in by_age if each.status is Status.RECEIVING]
-        if len(by_age) >= _MAX_KEPT:
-            self._remove(next(each for each in by_age if each not in running))
-        if len(running) < MAX_TRANSFERS:
-            return True
-        spare = next((each for each in running if not each.counts or now - each.heard_at > _STALE), None)
-        if spare is not None:
-            spare.abandon(now, Status.SILENT, "Its sender had gone quiet, and another needed the room.")
-            del self._receptions[spare.transfer]
-        return spare is not None
+    def _is_replay(self, frame: Frame) -> bool:
+        store, terms = self._station.store, frame.terms if isinstance(frame, Offer) else None
+        if terms is None:
+            return store.seen(frame.transfer)
+        # A stream that is repeated may be taken up again, for the files that it has not yet brought.
+        seen = store.seen(frame.transfer, terms.stamp, terms.fingerprint)
+        return seen and not (terms.repeats and store.readmit(terms.fingerprint))
 
     def _claim(self, claimant: Reception, now: int) -> bool:
-        """A sender that restarts takes over what its earlier transfer has stored."""
-        rivals = [
-            other
-            for other in self._receptions.values()
-            if other is not claimant and other.fingerprint == claimant.fingerprint != NO_FINGERPRINT
-        ]
-        # What may be a recording must not displace a transfer that is alive.
-        if claimant.guard.undated and any(
-            other.storing and now - other.heard_at < _ALIVE for other in rivals
-        ):
-            return False
-        if claimant.guard.returning and not self._station.store.readmit(claimant.fingerprint):
-            claimant.begun = False
-            claimant.abandon(now, Status.BUSY, "Another transfer brought its files while it waited.")
-            return False
-        for other in rivals:
-            other.end(now, Status.BUSY, "A newer transfer of the same files took over.")
-        return True
+        return admission.admit(claimant, self._receptions.values(), self._station.store, now)
 
     def _keep_early(self, frame: Data | Offer, size: int, now: int, origin: Hashable) -> None:
         self._early.append((frame, size, now, origin))
@@ -382,6 +363,9 @@ class Receiver(EventQueue):
         reception.heard_at = now
 
     def _tidy(self, now: int) -> None:
+        while len(self._receptions) > 1 and (spare := admission.surplus(self._receptions.values())):
+            spare.abandon(now, Status.SILENT, "Too many transfers were waiting for room.")
+            self._remove(spare)
         if all(each.status is Status.RECEIVING for each in self._receptions.values()) and not self._succeeded:
             return
         self._succeeded |= self._once and any(
@@ -398,4 +382,5 @@ class Receiver(EventQueue):
         del self._receptions[reception.transfer]
         self._ended |= reception.counts
         if reception.dismissed or reception.status is not Status.SILENT:
-            self._dismissed.append(reception.transfer)
+            self._dismissed[reception.transfer] = reception.guard.arrival.stamp
+            drop_oldest(self._dismissed, _MAX_DISMISSED)

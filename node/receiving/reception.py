@@ -13,7 +13,7 @@ from turncast.node.receiving.ack_timer import AckTimer
 from turncast.node.receiving.assembly import Assembly
 from turncast.node.receiving.replays import ReplayGuard
 from turncast.node.storage.interfaces import Refusal, Store
-from turncast.node.wire.frames import NO_FINGERPRINT, Side
+from turncast.node.wire.frames import NO_FINGERPRINT, Offer, Side
 from turncast.node.wire.side import Combination, Given, Holdings, Message, pack_message
 from turncast.node.wire.versions import Versions
 
@@ -41,11 +41,19 @@ class Station:
 class Reception:
     assembly: Assembly  # made by each protocol, which knows the blocks
 
-    def __init__(self, station: Station, transfer: int, nonce: int | None, timeout: int, now: int) -> None:
+    def __init__(
+        self,
+        station: Station,
+        transfer: int,
+        nonce: int | None,
+        timeout: int,
+        now: int,
+        offer: Offer | None = None,
+    ) -> None:
         self.transfer = transfer
         self.status = Status.RECEIVING
         self.fingerprint = NO_FINGERPRINT
-        self.guard = ReplayGuard(station.store, transfer, station.wire.keyed, nonce)
+        self.guard = ReplayGuard(station.store, transfer, station.wire.keyed, nonce, offer)
         self.begun = False  # an offer alone, or a frame that does not fit, is no transfer yet
         self.repeats = False  # so it may come again, until the assembly has finished a file
         self.over = False  # nothing more to hear or say
@@ -53,6 +61,7 @@ class Reception:
         self.patience = timeout + timeout // 4
         self.linger: int | None = None  # the patience once it is complete, where that is less
         self.heard_at = now
+        self.asked_at: int | None = None  # when it first asked to open its sink
         self.hearing = station.hearing
         self.cluster: Cluster | None = None  # made by each protocol, if there is a side link
         self._station = station

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
 from turncast.node.events import FileRecord
+from turncast.node.storage.arrival import Arrival
 from turncast.node.storage.folder_store import FolderStore
 from turncast.node.storage.interfaces import Refusal
 from turncast.node.storage.omissions import Fault
@@ -29,9 +30,12 @@ class BackgroundStore:
         self.ordered, self.stocked, self.begun = store.ordered, store.stocked, store.begun
         self.held, self.readmit = store.held, store.readmit
         self.seen, self.remember = store.seen, store.remember
+        self.has_room, self.date = store.has_room, store.date
 
-    def open(self, fingerprint: bytes, any_order: bool = False) -> "_BackgroundSink":
-        return _BackgroundSink(self._store.open(fingerprint, any_order))
+    def open(
+        self, fingerprint: bytes, any_order: bool = False, arrival: Arrival | None = None
+    ) -> "_BackgroundSink":
+        return _BackgroundSink(self._store.open(fingerprint, any_order, arrival))
 
 
 class _BackgroundSink:

@@ -2,13 +2,18 @@
 
 import errno
 import os
+import shutil
+import time
 from contextlib import suppress
 from pathlib import Path
 
 from turncast.node.events import Status
-from turncast.node.storage.disk import fsync
+from turncast.node.settings import Stamp
+from turncast.node.storage.arrival import Arrival, Clock
 from turncast.node.storage.folder_target import FolderTarget
+from turncast.node.storage.history import History
 from turncast.node.storage.interfaces import Refusal, unwritable
+from turncast.node.storage.seen import Seen
 from turncast.node.storage.unpacking import Unpacker
 from turncast.node.storage.work_folder import WorkFolder, is_as_left, parts_in
 from turncast.node.wire.frames import NO_FINGERPRINT
@@ -18,14 +23,22 @@ from turncast.node.wire.manifest import RESERVED, Kind, encode_manifest, parse_m
 class FolderStore:
     """Puts each file under its name in `path`, once its SHA-256 matches and it is on the disk.
 
-    A file that is there already is accepted if it is the same, and replaced only with `overwrite`.
+    A file that is there already is accepted if it is the same, and replaced only with `overwrite`,
+    and never by a transfer earlier than the one that brought it. The folder is made again if it is removed.
     Without `flush` nothing waits for the disk, and a power cut soon after a transfer can lose it.
     """
 
     ordered = False
 
-    def __init__(self, path: str | os.PathLike[str], *, overwrite: bool = False, flush: bool = True) -> None:
-        self._root = Path(path)
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        flush: bool = True,
+        clock: Clock = time.time_ns,
+    ) -> None:
+        self._root = Path(path).absolute()
         self._overwrite, self._flush = overwrite, flush
         if self._root.exists() and not self._root.is_dir():
             raise ValueError(f"{printable(str(path))} is not a folder.")
@@ -33,8 +46,15 @@ class FolderStore:
         if not os.access(self._root, os.W_OK | os.X_OK):
             raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), str(path))
         self._readmitted: set[bytes] = set()
-        self._ledger = self._root / f"{RESERVED}seen"
-        self._seen = set(self._ledger.read_bytes().split()) if self._ledger.exists() else set()
+        self._seen = Seen(self._root / f"{RESERVED}seen", flush=flush)
+        self._history = History(self._root, self._seen, clock)
+        self.seen, self.date = self._seen.seen, self._history.arrivals.date
+
+    def has_room(self, size: int) -> bool:
+        with suppress(OSError):
+            usage = shutil.disk_usage(self._root)
+            return not usage.total or size <= usage.free
+        return True
 
     def stocked(self) -> bool:
         with suppress(OSError), os.scandir(self._root) as listing:
@@ -64,11 +84,21 @@ class FolderStore:
             return layout.starts[index] + (written if written <= entry.size else 0)
         return 0
 
-    def open(self, fingerprint: bytes, any_order: bool = False) -> Unpacker:
+    def open(self, fingerprint: bytes, any_order: bool = False, arrival: Arrival | None = None) -> Unpacker:
         resumable = fingerprint != NO_FINGERPRINT
         work = WorkFolder(self._root, fingerprint if resumable else os.urandom(16))
+        arrival = arrival or self.date(Arrival())
         try:
-            target = FolderTarget(work, overwrite=self._overwrite, flush=self._flush, resumable=resumable)
+            self._root.mkdir(parents=True, exist_ok=True)
+            self._history.begin(arrival)
+            target = FolderTarget(
+                work,
+                self._history,
+                arrival,
+                overwrite=self._overwrite,
+                flush=self._flush,
+                resumable=resumable,
+            )
         except BlockingIOError:
             raise Refusal(
                 Status.BUSY, "Another receiver is putting the same files into this folder."
@@ -85,16 +115,11 @@ class FolderStore:
             target.close(resumable=True)
             raise
 
-    def seen(self, transfer: int) -> bool:
-        return b"%08x" % transfer in self._seen
-
-    def remember(self, transfer: int) -> None:
-        self._seen.add(b"%08x" % transfer)
+    def remember(
+        self, transfer: int, stamp: Stamp | None = None, fingerprint: bytes = NO_FINGERPRINT
+    ) -> None:
         try:
-            with self._ledger.open("ab", buffering=0) as ledger:
-                ledger.write(b"%08x\n" % transfer)
-                if self._flush:
-                    fsync(ledger.fileno())
+            self._seen.remember(transfer, stamp, fingerprint)
         except OSError as error:
             raise unwritable(error) from error
 

@@ -2,6 +2,9 @@
 
 A file grows as a part in the work folder. Verified parts are flushed together, and only then named. The
 folders that hold the new names are flushed at the end.
+
+Other transfers may be at work on the same names. So whatever changes a name asks the `History` first, and
+holds its lock until the name is marked.
 """
 
 import errno
@@ -9,22 +12,22 @@ import hashlib
 import os
 import shutil
 import stat
-from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from functools import wraps
 from io import BufferedReader
 from typing import Concatenate, ParamSpec, TypeVar
 
-from turncast.node.events import Status
+from turncast.node.storage.arrival import Arrival
 from turncast.node.storage.disk import Flusher, append, start_flushing
-from turncast.node.storage.interfaces import Refusal
+from turncast.node.storage.history import History
 from turncast.node.storage.omissions import Cause, Unfit
-from turncast.node.storage.places import FOLDER, Places, link, open_file, open_folder
+from turncast.node.storage.parts import Parts
+from turncast.node.storage.places import Places, link, open_file, open_folder
 from turncast.node.storage.shelf import Shelf
 from turncast.node.storage.target import Stock, Target
-from turncast.node.storage.work_folder import WorkFolder, is_as_left, note_finished, parts_in, was_finished
-from turncast.node.wire.manifest import Entry, Kind, Layout
+from turncast.node.storage.work_folder import WorkFolder, is_as_left, note_finished, was_finished
+from turncast.node.wire.manifest import Kind, Layout
 
 # With these no other file would fare better, and the transfer can go on once they are mended.
 _AFFECT_ALL = (errno.ENOSPC, errno.EDQUOT, errno.EIO, errno.EMFILE, errno.ENFILE, errno.ENOMEM)
@@ -51,23 +54,28 @@ def _per_entry(
     return guarded
 
 
-def _parent(entry: Entry) -> str:
-    return entry.name.rpartition("/")[0]
-
-
 def _version(status: os.stat_result) -> tuple[int, ...]:
     return status.st_ino, status.st_size, status.st_mtime_ns
 
 
 class FolderTarget(Target):
-    def __init__(self, work: WorkFolder, *, overwrite: bool, flush: bool, resumable: bool) -> None:
+    def __init__(
+        self,
+        work: WorkFolder,
+        history: History,
+        arrival: Arrival,
+        *,
+        overwrite: bool,
+        flush: bool,
+        resumable: bool,
+    ) -> None:
         super().__init__()
         self._root, self._work = work.path.parent, work
+        self._history, self._arrival = history, arrival
         self._overwrite, self._flush, self._resumable = overwrite, flush, resumable
         self._places = Places(self._root, (), ())
         self._flusher = Flusher(flush)
-        self._taken: set[int] = set()  # entries whose name something had at the start
-        self._mount_of: dict[str, str] = {}  # for each folder on another file system, the topmost there
+        self._taken: dict[int, tuple[int, ...]] = {}  # the version of what had an entry's name at the start
         self._part: int | None = None
         self._length = 0
         self._rival: BufferedReader | None = None  # has the open part's name, and must prove the same
@@ -76,32 +84,30 @@ class FolderTarget(Target):
         self._times: int | None = None
         self._resumed = False
         self.keeps_finished = False  # what an earlier attempt finished is done, whatever became of it since
-        work.path.mkdir(mode=_OWNER, exist_ok=True)
-        self._benches = {"": work.lock()}  # the folders in which parts grow, by mount
+        self._parts = Parts(work)
 
     def shelf(self, shape: str) -> Shelf:
         return Shelf(self._work.shelf(shape), lasting=self._resumable)
 
     def begin(self, manifest: bytes, layout: Layout) -> Stock:
-        entries = self.entries = layout.entries
+        entries = self.entries = self._parts.entries = layout.entries
         self._places = Places(self._root, entries, self.faults)
         stored = self._work.read("manifest")
         earlier = layout if stored == manifest else self._work.layout()
         resumed = self._resumed = earlier is not None and _files(earlier) == _files(layout)
         stock, times = Stock(), self._work.read("times") if resumed else b""
-        present = {"": os.stat(self._root).st_dev}  # nothing need be looked for inside any other folder
+        present = {""}  # nothing need be looked for inside any other folder
         self._for_each(lambda index: self._survey(index, stock, present, times))
-        if resumed:
-            self._take_parts(stock)
-        for other in self._work.others():
-            with suppress(OSError):
-                self._take_over(other, stock)
-        self._check_room(layout, stock)
-        for bench in self._benches.values():
-            for index in parts_in(bench).keys() - stock.written.keys():
-                os.unlink(f"{index}.part", dir_fd=bench)
+        settled = {*stock.done, *self.faults}
+        stock.written = self._parts.resume(settled) if resumed else {}
+        self._parts.take_over(stock.written, settled)
+        self._parts.keep_only(stock.written)
+        lacking = (
+            index for index in set(layout.files).difference(settled, stock.alike) if not entries[index].sparse
+        )
+        self._parts.make_room({index: entries[index].size - stock.written.get(index, 0) for index in lacking})
         flags = os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW | (0 if resumed else os.O_TRUNC)
-        self._times = os.open("times", flags, 0o666, dir_fd=self._benches[""])
+        self._times = os.open("times", flags, 0o666, dir_fd=self._parts.top)
         if stored != manifest:
             (self._work.path / "manifest").write_bytes(manifest)
         self._for_each(self._make_folder)
@@ -111,8 +117,8 @@ class FolderTarget(Target):
         """What is in a folder that is left out is left out too."""
         closed: dict[str, int] = {}
         for index, entry in enumerate(self.entries):
-            if closed and _parent(entry) in closed:
-                self.faults.setdefault(index, self.faults[closed[_parent(entry)]])
+            if closed and entry.parent in closed:
+                self.faults.setdefault(index, self.faults[closed[entry.parent]])
             elif entry.kind is not Kind.UNSENT and index not in self.faults:
                 try:
                     action(index)
@@ -122,27 +128,18 @@ class FolderTarget(Target):
                 closed[entry.name] = index
 
     @_per_entry
-    def _survey(self, index: int, stock: Stock, present: dict[str, int], times: bytes) -> None:
+    def _survey(self, index: int, stock: Stock, present: set[str], times: bytes) -> None:
         entry = self.entries[index]
-        parent, is_folder = _parent(entry), entry.kind is Kind.FOLDER
-        if is_folder and parent in self._mount_of:
-            self._mount_of[entry.name] = self._mount_of[parent]
         if self.keeps_finished and was_finished(times, index):
             return stock.done.append(index)
-        if parent not in present or (there := self._places.look(index)) is None:
-            return
-        if self._places.clashes(index):
-            raise Unfit(Cause.CLASH)
-        if is_folder != stat.S_ISDIR(there.st_mode):
-            what = "symbolic link" if stat.S_ISLNK(there.st_mode) else "file" if is_folder else "folder"
-            raise Unfit(Cause.OBSTRUCTED, f"has a {what} in its way. Move that aside")
-        self._taken.add(index)
-        if is_folder:
-            present[entry.name] = there.st_dev
-            if there.st_dev != present[parent]:
-                with suppress(OSError):  # then its files are copied across
-                    self._add_bench(entry.name)
-                    self._mount_of[entry.name] = entry.name
+        there = self._find(index) if entry.parent in present else None
+        if entry.kind is Kind.FOLDER:
+            self._parts.enter(entry, exists=there is not None)
+        if there is None:
+            return self._require_latest(index)
+        self._taken[index] = _version(there)
+        if entry.kind is Kind.FOLDER:
+            present.add(entry.name)
         elif is_as_left(there, entry, times, index):
             stock.done.append(index)
         elif stat.S_ISREG(there.st_mode) and (entry.kind is Kind.PIPE or there.st_size == entry.size):
@@ -150,68 +147,60 @@ class FolderTarget(Target):
         else:
             self.differs(index)
 
-    def _add_bench(self, mount: str) -> int:
-        if mount not in self._benches:
-            self._work.add_mount(mount)
-            folder, name = self._places.folder(mount), self._work.path.name
-            with suppress(FileExistsError):
-                os.mkdir(name, _OWNER, dir_fd=folder)
-            self._benches[mount] = os.open(name, FOLDER | os.O_NOFOLLOW, dir_fd=folder)
-        return self._benches[mount]
+    def _find(self, index: int) -> os.stat_result | None:
+        """What has the entry's name, unless that is of the other kind and will be cleared away."""
+        if (there := self._places.look(index)) is None:
+            return None
+        if self._places.clashes(index):
+            raise Unfit(Cause.CLASH)
+        return None if self._is_in_the_way(index, there) else there
 
-    def _bench(self, index: int) -> int:
-        return self._benches[self._mount_of.get(_parent(self.entries[index]), "") if self._mount_of else ""]
+    def _is_in_the_way(self, index: int, there: os.stat_result) -> bool:
+        """Whether it is a folder in place of a file, or the reverse. `Unfit` if it must stay there."""
+        entry = self.entries[index]
+        is_folder = entry.kind is Kind.FOLDER
+        if is_folder == stat.S_ISDIR(there.st_mode):
+            return False
+        self._require_latest(index)
+        if not (self._overwrite and self._history.may_remove(entry.name, self._arrival)):
+            what = "symbolic link" if stat.S_ISLNK(there.st_mode) else "file" if is_folder else "folder"
+            raise Unfit(Cause.OBSTRUCTED, f"has a {what} in its way. Move that aside")
+        return True
 
-    def _take_parts(self, stock: Stock) -> None:
-        settled = {*stock.done, *self.faults}
-        for bench in self._benches.values():
-            for index, length in parts_in(bench).items():
-                wanted = index < len(self.entries) and index not in settled and self._bench(index) == bench
-                # One with a second name was named just before a kill, and is a user's file now.
-                if wanted and 0 < length <= self.entries[index].size and _is_only_ours(bench, index):
-                    stock.written[index] = length
+    def _clear_the_way(self, index: int) -> bool:
+        """Whether there was anything to remove."""
+        if (there := self._places.look(index)) is None or not self._is_in_the_way(index, there):
+            return False
+        folder, name = self._places.of(index)
+        if stat.S_ISDIR(there.st_mode):
+            shutil.rmtree(name, dir_fd=folder)
+        else:
+            os.unlink(name, dir_fd=folder)
+        return True
 
-    def _take_over(self, other: WorkFolder, stock: Stock) -> None:
-        """Go on with files that are unchanged since another transfer began them. Clear it if it is old."""
-        parts = parts_in(other.path)
-        if any(parts.values()) and (theirs := other.layout()) is not None:
-            begun = {theirs.entries[index]: index for index in parts if index < len(theirs.entries)}
-            settled = {*stock.done, *stock.written, *self.faults}
-            for index, entry in enumerate(self.entries):
-                if entry.time is None or entry not in begun or index in settled:
-                    continue
-                part = other.path / f"{begun[entry]}.part"
-                if 0 < parts[begun[entry]] <= entry.size and part.lstat().st_nlink == 1:
-                    os.rename(part, f"{index}.part", dst_dir_fd=self._bench(index))
-                    stock.written[index] = parts[begun[entry]]
-        if other.is_abandoned():
-            other.remove()
+    def _is_superseded(self, index: int) -> bool:
+        return self._history.supersedes(self.entries[index], self._arrival)
 
-    def _check_room(self, layout: Layout, stock: Stock) -> None:
-        needs = Counter({self._benches[""]: -self._work.shelved_bytes()})
-        there = {*stock.done, *stock.alike, *self.faults}
-        for index in layout.files:
-            if index not in there and not self.entries[index].sparse:
-                needs[self._bench(index)] += self.entries[index].size - stock.written.get(index, 0)
-        for mount, bench in self._benches.items():
-            # Some file systems always say 0. One that is really full says so at the first write.
-            if 0 < (free := shutil.disk_usage(self._root / mount).free) < needs[bench]:
-                detail = f"The transfer needs {needs[bench]:,} bytes, and the disk has {free:,} free."
-                raise Refusal(Status.UNWRITABLE, detail)
+    def _require_latest(self, index: int) -> None:
+        if self._is_superseded(index):
+            raise Unfit(Cause.SUPERSEDED)
 
     @_per_entry
     def _make_folder(self, index: int) -> None:
         entry = self.entries[index]
-        if entry.kind is not Kind.FOLDER:
+        if entry.kind is not Kind.FOLDER or index in self._taken:
             return
-        if index not in self._taken:
+        with self._history.lock:
+            replaces = self._clear_the_way(index)
             folder, name = self._places.of(index)
             try:
                 os.mkdir(name, 0o777 if entry.mode is None else entry.mode | _OWNER, dir_fd=folder)
             except FileExistsError:
                 if self._places.clashes(index, unforeseen=True):
                     raise Unfit(Cause.CLASH) from None
-                self._taken.add(index)
+                self._taken[index] = ()
+            if replaces:
+                self._finish_folder(index)
 
     @_per_entry
     def read_named(self, index: int, offset: int, size: int) -> bytes:
@@ -227,7 +216,19 @@ class FolderTarget(Target):
             os.close(file)
 
     @_per_entry
-    def keep(self, index: int) -> None:
+    def keep(self, index: int) -> bool:
+        if index not in self._taken:  # it was finished once, and is left alone
+            return True
+        with self._history.lock:
+            there = self._places.look(index)
+            if unchanged := there is not None and _version(there) == self._taken[index]:
+                self._adopt(index)
+        return unchanged
+
+    def _adopt(self, index: int) -> None:
+        """Take the file that has the name for ours, unless a later transfer has done so."""
+        if self._is_superseded(index):
+            return
         with suppress(PermissionError):  # we may have made it unreadable ourselves
             file = open_file(*self._places.of(index))
             self._dress(file, index, ours=self._overwrite)
@@ -235,32 +236,36 @@ class FolderTarget(Target):
         self._note_finished(index)
 
     def differs(self, index: int) -> None:
+        self._require_latest(index)
         if not self._overwrite:
             raise Unfit(Cause.EXISTS)
 
     def _dress(self, file: int, index: int, ours: bool) -> None:
-        """Give it the sender's mode and time. What is not ours to replace only ever becomes more private."""
+        """Give it our mark and the sender's mode and time. What is not `ours` only becomes more private."""
         entry = self.entries[index]
         if entry.mode is not None:
             with suppress(OSError):  # FAT has no modes, and another user's file keeps its own
+                before = stat.S_IMODE(os.fstat(file).st_mode)
                 if not ours:
-                    mode = stat.S_IMODE(os.fstat(file).st_mode) & (entry.mode | ~0o077)
+                    mode = before & (entry.mode | ~0o077)
                 elif entry.kind is Kind.FOLDER:  # which may have inherited a set-group-id bit
-                    mode = stat.S_IMODE(os.fstat(file).st_mode) & ~0o777 | entry.mode | _OWNER
+                    mode = before & ~0o777 | entry.mode | _OWNER
                 else:
                     mode = entry.mode
-                os.fchmod(file, mode)
+                if mode != before:  # which would cost a folder its set-group-id bit, outside that group
+                    os.fchmod(file, mode)
         if entry.time is not None and ours:
             with suppress(OSError, OverflowError):
                 os.utime(file, ns=(entry.time, entry.time))
+        self._history.mark_file(file, self._arrival)
 
     @_per_entry
     def open(self, index: int, written: int) -> None:
-        entry, bench = self.entries[index], self._bench(index)
+        entry, work = self.entries[index], self._parts.folder(index)
         mode = 0o777 if entry.kind is Kind.EXECUTABLE else 0o666
         flags = os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW | (0 if written else os.O_TRUNC)
         self._part = os.open(
-            f"{index}.part", flags, mode if entry.mode is None else entry.mode | 0o600, dir_fd=bench
+            f"{index}.part", flags, mode if entry.mode is None else entry.mode | 0o600, dir_fd=work
         )
         self._length = written and os.lseek(self._part, written, os.SEEK_SET)
         if index in self._taken and not self._overwrite:
@@ -300,8 +305,7 @@ class FolderTarget(Target):
     def put_aside(self, index: int, keep: bool) -> None:
         self._close_part()
         if not keep:
-            with suppress(FileNotFoundError):
-                os.unlink(f"{index}.part", dir_fd=self._bench(index))
+            self._parts.discard(index)
 
     def _close_part(self) -> None:
         if self._part is not None:
@@ -319,43 +323,50 @@ class FolderTarget(Target):
                 self._name(index, sha256, rival)
             except Unfit as unfit:
                 self.faults[index] = unfit.fault
-                with suppress(FileNotFoundError):
-                    os.unlink(f"{index}.part", dir_fd=self._bench(index))
+                self._parts.discard(index)
         self._places.close()
+        self._history.save()
 
     @_per_entry
     def _name(self, index: int, sha256: bytes, rival: tuple[int, ...]) -> None:
-        try:
-            self._move(index, self._bench(index), sha256, rival)
-        except OSError as error:
-            if error.errno != errno.EXDEV:
-                raise
-            self._move(index, self._copy_across(index), sha256, rival)
-        self._note_finished(index)
+        with self._history.lock:
+            try:
+                self._move(index, self._parts.folder(index), sha256, rival)
+            except OSError as error:
+                if error.errno != errno.EXDEV:
+                    raise
+                self._move(index, self._copy_across(index), sha256, rival)
 
-    def _move(self, index: int, bench: int, sha256: bytes, rival: tuple[int, ...]) -> None:
+    def _move(self, index: int, work: int, sha256: bytes, rival: tuple[int, ...]) -> None:
         part, (folder, name) = f"{index}.part", self._places.of(index)
-        if link(part, bench, name, folder):
-            return
-        if self._places.clashes(index, unforeseen=index not in self._taken):
+        superseded = self._is_superseded(index)
+        if not superseded and link(part, work, name, folder):
+            return self._note_finished(index)
+        if not superseded and self._places.clashes(index, unforeseen=index not in self._taken):
             raise Unfit(Cause.CLASH)
-        if self._overwrite:
-            os.rename(part, name, src_dir_fd=bench, dst_dir_fd=folder)
-            return
-        there = os.lstat(name, dir_fd=folder)
-        if not stat.S_ISREG(there.st_mode) or there.st_size != os.lstat(part, dir_fd=bench).st_size:
-            raise Unfit(Cause.EXISTS)
-        if _version(there) != rival:  # it came or changed during the transfer
-            with open(open_file(folder, name), "rb") as file:
-                if hashlib.file_digest(file, "sha256").digest() != sha256:
-                    raise Unfit(Cause.EXISTS)
-        os.unlink(part, dir_fd=bench)
-        self.keep(index)
+        if not superseded and self._overwrite:
+            self._clear_the_way(index)
+            os.rename(part, name, src_dir_fd=work, dst_dir_fd=folder)
+            return self._note_finished(index)
+        if not self._holds(index, os.lstat(part, dir_fd=work).st_size, sha256, rival):
+            raise Unfit(Cause.SUPERSEDED if superseded else Cause.EXISTS)
+        os.unlink(part, dir_fd=work)
+        self._adopt(index)
+
+    def _holds(self, index: int, size: int, sha256: bytes, compared: tuple[int, ...]) -> bool:
+        """Whether the name has this content already. The version `compared` is known to have it."""
+        there = self._places.look(index)
+        if there is None or not stat.S_ISREG(there.st_mode) or there.st_size != size:
+            return False
+        if _version(there) == compared:
+            return True
+        with open(open_file(*self._places.of(index)), "rb") as file:
+            return hashlib.file_digest(file, "sha256").digest() == sha256
 
     def _copy_across(self, index: int) -> int:
         """For a mount that did not show itself, such as a folder bound onto another of the same disk."""
-        part, near = f"{index}.part", self._bench(index)
-        far = self._add_bench(_parent(self.entries[index]))
+        part, near = f"{index}.part", self._parts.folder(index)
+        far = self._parts.add_mount(self.entries[index].parent)
         mode = stat.S_IMODE(os.lstat(part, dir_fd=near).st_mode)
         with open(open_file(near, part), "rb") as original:
             copy = os.open(part, os.O_WRONLY | os.O_CREAT | os.O_TRUNC | os.O_NOFOLLOW, mode, dir_fd=far)
@@ -370,49 +381,56 @@ class FolderTarget(Target):
         return far
 
     def _note_finished(self, index: int) -> None:
-        if self._resumable and self._times is not None and (there := self._places.look(index)):
+        if (there := self._places.look(index)) is None:
+            return
+        entry, arrival = self.entries[index], self._arrival
+        lasting = arrival.replayable or (arrival.keyed and self._overwrite)
+        self._history.mark_name(entry.name, there, arrival, lasting=lasting)
+        if self._resumable and self._times is not None and entry.has_content:
             note_finished(self._times, index, there)
 
     def finish(self) -> None:
-        tops = {entry.name for entry in self.entries if "/" not in entry.name}
         for other in self._work.others():
-            theirs = other.layout()
-            if (
-                theirs
-                and not self.faults
-                and all(each.name.partition("/")[0] in tops for each in theirs.entries)
-            ):
+            if not self.faults and other.is_covered_by(self.entries):
                 other.remove()
         self._work.remove(only_mounts=True)  # first, since that changes the time of their folders
         for index, entry in enumerate(self.entries):
             if entry.kind is Kind.FOLDER and index not in self.faults:
                 with suppress(Unfit):
                     self._finish_folder(index)
+        self._history.save()
         self._flusher.add(open_folder(self._root, ""))
         self._flusher.flush()
 
     @_per_entry
     def _finish_folder(self, index: int) -> None:
         folder = open_folder(self._root, self.entries[index].name)
-        self._dress(folder, index, ours=self._overwrite or self._resumed or index not in self._taken)
-        self._flusher.add(folder)
+        try:
+            with self._history.lock:
+                if not self._is_superseded(index):
+                    self._dress(
+                        folder, index, ours=self._overwrite or self._resumed or index not in self._taken
+                    )
+                    self._note_finished(index)
+        finally:
+            self._flusher.add(folder)
 
     def close(self, resumable: bool) -> None:
         self._close_part()
         self._flusher.close()
         self._places.close()
         with suppress(OSError):
-            if not (resumable and self._resumable and self._work.holds_progress()):
+            if not (resumable and self._resumable and self._work.holds_progress()) or self._is_obsolete():
                 self._work.remove()
-        for file in (self._times, *self._benches.values()):
-            if file is not None:
-                os.close(file)
+        if self._times is not None:
+            os.close(self._times)
+        self._parts.close()
+
+    def _is_obsolete(self) -> bool:
+        """Whether later transfers have brought all of its top-level names."""
+        tops = [index for index, entry in enumerate(self.entries) if not entry.parent]
+        return bool(tops) and all(map(self._is_superseded, tops))
 
 
 def _files(layout: Layout) -> list[tuple[int, str, int]]:
     return [(index, layout.entries[index].name, layout.entries[index].size) for index in layout.files]
-
-
-def _is_only_ours(bench: int, index: int) -> bool:
-    status = os.lstat(f"{index}.part", dir_fd=bench)
-    return status.st_nlink == 1 and bool(status.st_mode & stat.S_IWUSR)

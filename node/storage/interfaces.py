@@ -4,9 +4,12 @@ from collections.abc import Mapping, Sequence
 from typing import Protocol
 
 from turncast.node.events import FileRecord, LeftOut, Status
+from turncast.node.settings import Stamp
+from turncast.node.storage.arrival import Arrival
 from turncast.node.storage.omissions import Fault
 from turncast.node.storage.shelf import Shelf
 from turncast.node.storage.wants import Wants
+from turncast.node.wire.frames import NO_FINGERPRINT
 from turncast.node.wire.manifest import Layout
 
 
@@ -131,13 +134,21 @@ class Store(Protocol):
     def held(self, fingerprint: bytes) -> int:
         """Where a sink that takes this stream in order would go on. Changes nothing."""
 
-    def open(self, fingerprint: bytes, any_order: bool = False) -> Sink:
+    def has_room(self, size: int) -> bool:
+        """Whether a stream of this size fits, even if no unfinished transfer gives way."""
+
+    def date(self, arrival: Arrival) -> Arrival:
+        """The same, with the time at which the transfer was first heard. It is for `open`."""
+
+    def open(self, fingerprint: bytes, any_order: bool = False, arrival: Arrival | None = None) -> Sink:
         """With `any_order` the sink may ask for any part of the stream, and for some twice."""
 
     def readmit(self, fingerprint: bytes) -> bool:
         """Whether a transfer that was seen before is unfinished. If so, its finished files are left alone."""
 
-    def seen(self, transfer: int) -> bool:
+    def seen(self, transfer: int, stamp: Stamp | None = None, fingerprint: bytes = NO_FINGERPRINT) -> bool:
         """Whether `remember` was ever called for this transfer."""
 
-    def remember(self, transfer: int) -> None: ...
+    def remember(
+        self, transfer: int, stamp: Stamp | None = None, fingerprint: bytes = NO_FINGERPRINT
+    ) -> None: ...

@@ -23,6 +23,7 @@ class Cause(IntEnum):
     CORRUPT = 4
     MISSED = 5
     UNSENT = 6
+    SUPERSEDED = 7
 
 
 _MEANINGS = {
@@ -33,6 +34,7 @@ _MEANINGS = {
     Cause.CORRUPT: (Status.CORRUPT, "does not match its SHA-256"),
     Cause.MISSED: (Status.BEHIND, "did not arrive whole"),
     Cause.UNSENT: (Status.INCOMPLETE, "was left out by the sender"),
+    Cause.SUPERSEDED: (Status.EXISTS, "has since come in a later transfer, whose version stays"),
 }
 
 

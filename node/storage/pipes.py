@@ -7,6 +7,7 @@ import threading
 
 from turncast.node.events import FileRecord, LeftOut, Status
 from turncast.node.settings import MAX_WINDOW_BYTES
+from turncast.node.storage.arrival import Arrival
 from turncast.node.storage.interfaces import Refusal, unwritable
 from turncast.node.storage.omissions import explain_note
 from turncast.node.storage.target import Stock, Target
@@ -139,7 +140,7 @@ class PipeStore(ForgetfulStore):
         self._descriptor = descriptor
         self._latest: tuple[bytes, _PipeTarget] | None = None
 
-    def open(self, fingerprint: bytes, any_order: bool = False) -> Unpacker:
+    def open(self, fingerprint: bytes, any_order: bool = False, arrival: Arrival | None = None) -> Unpacker:
         if self._latest is not None and (self._latest[0] != fingerprint or not self._latest[1].interrupted):
             raise Refusal(Status.BUSY, _GIVEN_AWAY)
         self._latest = fingerprint, _PipeTarget(self._descriptor, self._latest[1] if self._latest else None)

@@ -40,8 +40,9 @@ class Target:
         """From the file that has this entry's name already. Any thread may call it."""
         raise NotImplementedError
 
-    def keep(self, index: int) -> None:
-        """The file that has the name already is the right one."""
+    def keep(self, index: int) -> bool:
+        """The file that had the name at `begin` is the right one. False if another has taken its place."""
+        return True
 
     def differs(self, index: int) -> None:
         """It is not."""

@@ -10,9 +10,11 @@ from contextlib import contextmanager, suppress
 from typing import TypeVar
 
 from turncast.node.events import FileRecord, Status
+from turncast.node.storage.arrival import Arrival, Arrivals
 from turncast.node.storage.interfaces import Refusal, unwritable
 from turncast.node.storage.omissions import Cause, Fault, Unfit
 from turncast.node.storage.packing import FILE_COST, HASH_PIECE, HASH_STEP
+from turncast.node.storage.seen import Seen
 from turncast.node.storage.shelf import Shelf
 from turncast.node.storage.target import Target
 from turncast.node.storage.wants import ENDLESS, Spans, Wants
@@ -148,19 +150,16 @@ class Unpacker:
         if layout.ahead:
             self._note_hashes(layout, manifest[layout.table.start : layout.table.stop])
         same = yield from self._find_same(layout, stock.alike)
-        held = {*stock.done, *same}
-        lacking = [index for index in layout.files if index not in held and index not in self.faults]
+        held = [index for index in sorted({*stock.done, *same}) if self._keep(layout, index)]
+        lacking = sorted(set(layout.files).difference(held, self.faults))
         # A hash that follows its file is known only from the table.
         known = Spans(
             (layout.starts[index], self._end(layout, index))
             if index in self._hashes
             else (layout.starts[index], layout.starts[index] + layout.entries[index].size)
-            for index in sorted(held)
+            for index in held
         )
         self._begin_pass(Wants(self._spans(layout, lacking, stock.written), known))
-        for index in sorted(held):
-            if self._attempt(index, self._target.keep) and index in self._hashes:
-                self._verify(layout, index, layout.entries[index].size, self._hashes[index])
         yield from self._take_files(layout, lacking, stock.written)
         failed = sorted(index for index, fault in self.faults.items() if fault.cause is Cause.CORRUPT)
         if failed and self._any_order and not layout.piped and not self._cut_short:
@@ -207,7 +206,8 @@ class Unpacker:
                 return []
         for index, digest in ours.items():
             if digest != self._hashes[index] and index not in self.faults:
-                self._attempt(index, self._target.differs)
+                with self._attempt(index):
+                    self._target.differs(index)
         return [index for index, digest in ours.items() if digest == self._hashes[index]]
 
     def _hash(
@@ -233,12 +233,21 @@ class Unpacker:
             if start < layout.starts[index + 1]
         )
 
-    def _attempt(self, index: int, action: Callable[[int], None]) -> bool:
+    @contextmanager
+    def _attempt(self, index: int) -> Iterator[None]:
         try:
-            action(index)
+            yield
         except Unfit as unfit:
             self.faults[index] = unfit.fault
-        return index not in self.faults
+
+    def _keep(self, layout: Layout, index: int) -> bool:
+        """Whether a file that was found right is still there to be read."""
+        with self._attempt(index):
+            if not self._target.keep(index):
+                return False
+        if index in self._hashes and index not in self.faults:
+            self._verify(layout, index, layout.entries[index].size, self._hashes[index])
+        return True
 
     def _verify(self, layout: Layout, index: int, size: int, sha256: bytes) -> None:
         self._verified[index] = FileRecord(layout.entries[index].name, size, sha256.hex())
@@ -312,7 +321,8 @@ class ForgetfulStore:
     ordered = False
 
     def __init__(self) -> None:
-        self._seen: set[int] = set()
+        seen, self._arrivals = Seen(), Arrivals()
+        self.seen, self.remember, self.date = seen.seen, seen.remember, self._arrivals.date
 
     def stocked(self) -> bool:
         return False
@@ -326,11 +336,8 @@ class ForgetfulStore:
     def held(self, fingerprint: bytes) -> int:
         return 0
 
-    def seen(self, transfer: int) -> bool:
-        return transfer in self._seen
-
-    def remember(self, transfer: int) -> None:
-        self._seen.add(transfer)
+    def has_room(self, size: int) -> bool:
+        return True
 
 
 class MemoryStore(ForgetfulStore):
@@ -340,15 +347,18 @@ class MemoryStore(ForgetfulStore):
         super().__init__()
         self.files: dict[str, bytes] = {}
         self._keep = keep
+        self._brought_by: dict[str, Arrival] = {}
 
-    def open(self, fingerprint: bytes, any_order: bool = False) -> Unpacker:
-        return Unpacker(_MemoryTarget(self.files) if self._keep else Target(), any_order)
+    def open(self, fingerprint: bytes, any_order: bool = False, arrival: Arrival | None = None) -> Unpacker:
+        self._arrivals.keep(arrival := arrival or self.date(Arrival()))
+        target = _MemoryTarget(self.files, self._brought_by, arrival) if self._keep else Target()
+        return Unpacker(target, any_order)
 
 
 class _MemoryTarget(Target):
-    def __init__(self, files: dict[str, bytes]) -> None:
+    def __init__(self, files: dict[str, bytes], brought_by: dict[str, Arrival], arrival: Arrival) -> None:
         super().__init__()
-        self._files = files
+        self._files, self._brought_by, self._arrival = files, brought_by, arrival
         self._data = bytearray()
 
     def open(self, index: int, written: int) -> None:
@@ -358,7 +368,11 @@ class _MemoryTarget(Target):
         self._data += data
 
     def commit(self, index: int, sha256: bytes) -> None:
-        self._files[self.entries[index].name] = bytes(self._data)
+        name = self.entries[index].name
+        if name not in self._brought_by or not self._arrival.precedes(self._brought_by[name]):
+            self._files[name], self._brought_by[name] = bytes(self._data), self._arrival
+        elif self._files.get(name) != bytes(self._data):
+            raise Unfit(Cause.SUPERSEDED)
 
     def close(self, resumable: bool) -> None:
         self._data.clear()

@@ -4,7 +4,7 @@ manifest      The stream's own.
 INDEX.part    A file in progress. Its length is the record of progress, so a kill leaves none out of step.
 times         Eight bytes an entry: a finished file's time, so that one that has changed is not trusted.
 blocks-SHAPE  The shelf.
-mounts        Folders on other file systems, each of which has a work folder of this name for its parts.
+mounts        Folders that each have a work folder of this name for their parts: see `parts`.
 """
 
 import fcntl
@@ -13,7 +13,7 @@ import re
 import shutil
 import stat
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -22,6 +22,7 @@ from turncast.node.wire.manifest import MAX_MANIFEST, RESERVED, Entry, Layout, p
 
 KEPT_FOR = 7 * 24 * 3_600  # seconds, after it was last written to
 _TIME_SIZE = 8
+_SECTOR = 512  # the unit of st_blocks
 _NAME = re.compile(re.escape(RESERVED) + "[0-9a-f]{32}")
 _PART = re.compile(r"([0-9]+)\.part")
 _SHELF = "blocks-"
@@ -118,9 +119,21 @@ class WorkFolder:
             finally:
                 os.close(lock)
 
+    def is_covered_by(self, entries: Sequence[Entry]) -> bool:
+        """Whether a transfer of these entries has all of its top-level names."""
+        tops = {entry.name for entry in entries if not entry.parent}
+        layout = self.layout()
+        return layout is not None and all(each.name.partition("/")[0] in tops for each in layout.entries)
+
+    def last_written(self) -> float:
+        return max(each.lstat().st_mtime for folder in self._all() for each in (folder, *folder.iterdir()))
+
     def is_abandoned(self) -> bool:
-        inside = [each for folder in self._all() for each in (folder, *folder.iterdir())]
-        return time.time() - max(each.lstat().st_mtime for each in inside) > KEPT_FOR
+        return time.time() - self.last_written() > KEPT_FOR
+
+    def bytes_on(self, device: int) -> int:
+        inside = (each.lstat() for folder in self._all() for each in folder.rglob("*"))
+        return sum(each.st_blocks * _SECTOR for each in inside if each.st_dev == device)
 
     def remove(self, *, only_mounts: bool = False) -> None:
         """Only what has one of our names. Anything else stays, and the folder with it."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from turncast.node.core import MICROSECOND
 from turncast.node.events import Status
-from turncast.node.settings import Geometry
+from turncast.node.settings import Geometry, Stamp
 
 MAX_COPIES = 8
 NO_FINGERPRINT = bytes(16)
@@ -82,6 +82,7 @@ class Terms(NamedTuple):
     window: int | None = None  # version 1: the blocks that a receiver must hold, from its base on
     one_way: bool = False  # nobody is ever asked to report
     repeats: bool = False  # the stream goes round until the sender is stopped
+    stamp: Stamp | None = None
 
 
 class Course(NamedTuple):

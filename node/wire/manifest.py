@@ -55,6 +55,10 @@ class Entry(NamedTuple):
     sparse: bool = False  # it takes less than its size on the sender's disk
 
     @property
+    def parent(self) -> str:
+        return self.name.rpartition("/")[0]
+
+    @property
     def has_content(self) -> bool:
         return Kind.FOLDER < self.kind < Kind.UNSENT
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from itertools import chain, islice, repeat
 
 from turncast.node.core import MICROSECOND, MILLISECOND, ceil_div
-from turncast.node.settings import MAX_WINDOW_BLOCKS, Geometry, Scheme
+from turncast.node.settings import HOSTS, MAX_WINDOW_BLOCKS, Geometry, Scheme, Stamp
 from turncast.node.wire.encoding import STATUSES, Encoding, Rows, offered_geometry, row_size, status_of
 from turncast.node.wire.frames import (
     MAX_COPIES,
@@ -30,6 +30,7 @@ CODED, PLAIN, BLOCK_ACK, DATA, OFFER, REPORT, CLOSE = range(7)
 _U32 = 0xFFFF_FFFF
 _UNKNOWN_SIZE = (1 << 64) - 1
 _KNOWN_STATUSES = 8
+_NOBODY = 0  # no receiver has this number, so its slot can carry the stamp past earlier releases
 _LINGER_SHARE = 4  # of the timeout: senders of this version poll at least twice in that time
 
 _CLOSE = struct.Struct(">BI")
@@ -87,11 +88,19 @@ class Wire(Encoding):
     def pages(self, offer: Offer, most: int) -> list[Page]:
         slots = [each for slot in offer.slots for each in slot.singly()]
         each = 1 + max(0, most - self.least_mtu()) // self._slot.size
-        return [self._page(offer, slots[at : at + each]) for at in range(0, len(slots) or 1, each)]
+        # Either all of a transfer's offers have the stamp, or none.
+        stamp = self._stamp_slot(offer) if each > 1 or (offer.terms and offer.terms.one_way) else []
+        each = max(1, each - len(stamp))
+        return [self._page(offer, stamp + slots[at : at + each]) for at in range(0, len(slots) or 1, each)]
+
+    def _stamp_slot(self, offer: Offer) -> list[Slot]:
+        """Only under a key has a slot the room."""
+        stamp = offer.terms.stamp if offer.terms and self.keyed else None
+        return [Slot(_NOBODY, stamp.host * MICROSECOND, stamp.time // MICROSECOND)] if stamp else []
 
     def _page(self, offer: Offer, slots: Sequence[Slot]) -> Page:
         assert offer.terms and offer.patience and offer.answer
-        fingerprint, size, geometry, window, one_way, _ = offer.terms
+        fingerprint, size, geometry, window, one_way, *_ = offer.terms
         start, length, number = offer.open or (0, 0, 0)
         fields = (
             *(fingerprint, _UNKNOWN_SIZE if size is None else size),
@@ -126,7 +135,7 @@ class Wire(Encoding):
             case Data():
                 return self.encode_run(None, frame, 0, [frame.packet], [frame.row])[0]
             case Offer():
-                return self._page(frame, frame.slots)(frame.remaining)
+                return self._page(frame, [*self._stamp_slot(frame), *frame.slots])(frame.remaining)
             case Report():
                 return self.encode_report(frame, self.report_size(MAX_WINDOW_BLOCKS))
             case BlockData():
@@ -174,16 +183,20 @@ class Wire(Encoding):
             raise FrameError("offers a window beyond the limits")
         if copies > MAX_COPIES:
             raise FrameError("asks for too many copies")
+        slots, stamp = list(self._slot.iter_unpack(body[_OFFER.size :])), None
+        if self.keyed and slots and slots[0][0] == _NOBODY:
+            _, host, time = slots.pop(0)
+            stamp = Stamp(time * MICROSECOND, host % HOSTS)
         return Offer(
             transfer,
             round,
             remaining * MICROSECOND,
-            Terms(fingerprint, size, geometry, window, one_way=not copies),
+            Terms(fingerprint, size, geometry, window, one_way=not copies, stamp=stamp),
             Patience(timeout * MILLISECOND, timeout * MILLISECOND // _LINGER_SHARE),
             Answer(self.report_size(span), copies),
             tuple(
                 Slot(receiver, None if wait == _U32 else wait * MICROSECOND, *nonce)
-                for receiver, wait, *nonce in self._slot.iter_unpack(body[_OFFER.size :])
+                for receiver, wait, *nonce in slots
             ),
             OpenSlots(start * MICROSECOND, length * MICROSECOND, number) if number else None,
             version=1,

@@ -48,9 +48,17 @@ from turncast.node.sending.file.roster import Roster, Sent
 from turncast.node.sending.file.rounds import Composer
 from turncast.node.sending.file.sizing import choose_geometry
 from turncast.node.sending.file.timers import BLIND_WAIT, SLOWEST, Timers
-from turncast.node.settings import MAX_BLOCKS, FilePlan
+from turncast.node.settings import MAX_BLOCKS, FilePlan, Stamp
 from turncast.node.storage.interfaces import Source
-from turncast.node.wire.frames import ENCRYPTED, ROUNDS, Close, FrameError, Report, Terms, transfer_number
+from turncast.node.wire.frames import (
+    ENCRYPTED,
+    ROUNDS,
+    Close,
+    FrameError,
+    Report,
+    Terms,
+    transfer_number,
+)
 from turncast.node.wire.versions import Versions
 
 _log = logging.getLogger("turncast")
@@ -76,12 +84,21 @@ class Phase(Enum):
 class FileSender(EventQueue):
     """A `Core` that sends `source` to whoever `plan` describes.
 
-    `seed` fixes the transfer's number, so give each transfer a new and unpredictable one.
+    `seed` fixes the transfer's number, so give each transfer a new and unpredictable one. By `stamp`,
+    receivers tell it from an earlier transfer or a recording.
     """
 
     _round: Round
 
-    def __init__(self, source: Source, plan: FilePlan, *, seed: bytes, key: bytes | None = None) -> None:
+    def __init__(
+        self,
+        source: Source,
+        plan: FilePlan,
+        *,
+        seed: bytes,
+        key: bytes | None = None,
+        stamp: Stamp | None = None,
+    ) -> None:
         super().__init__()
         self.deadline: int | None = 0
         self._phase = Phase.OPENING
@@ -93,7 +110,7 @@ class FileSender(EventQueue):
             plan = replace(plan, receivers=0, numbered=False, silent_loss=None, wire=2)
         if plan.latency is not None:
             plan = replace(plan, wire=2)
-        self._given, self._plan, self._radio = source, plan, plan.radio
+        self._given, self._plan, self._radio, self._stamp = source, plan, plan.radio, stamp
         self._versions, self._transfer = Versions(key, encrypt=plan.encrypt), transfer_number(seed)
         if plan.encrypt:
             self._transfer |= ENCRYPTED
@@ -121,7 +138,12 @@ class FileSender(EventQueue):
     def _speak(self, version: int) -> Composer:
         plan, source, wire = self._plan, self._source, self._versions[version]
         terms = Terms(
-            source.fingerprint, source.size, self.geometry, one_way=plan.receivers == 0, repeats=plan.repeat
+            source.fingerprint,
+            source.size,
+            self.geometry,
+            one_way=plan.receivers == 0,
+            repeats=plan.repeat,
+            stamp=self._stamp,
         )
         page_size = plan.radio.mtu or max(wire.data_size(terms), _LEAST_PAGE)
         if version == 1 and not plan.radio.mtu:

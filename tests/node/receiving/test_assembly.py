@@ -228,7 +228,7 @@ def test_packets_of_unfinished_blocks_outlast_both_stations(tmp_path, layout, st
         first.send(9, range(3, 4))
         with next(tmp_path.glob("to/.*/blocks-*/5")).open("ab") as file:
             file.write(b"\2\0\x20\0\1\0\0\0\x0a\0\0\3\xe8half a record")
-        os.close(first.assembly.sink._target._benches[""])  # as the end of the process releases its lock
+        os.close(first.assembly.sink._target._parts.top)  # as the end of the process releases its lock
     again = Delivery(FileSource([root]), FolderStore(tmp_path / "to"), transfer=2).rest()
     assert again.needs() == dict.fromkeys(range(1, 10), 12)
     assert again.serve().status is COMPLETE and tree(tmp_path / "to") == tree(root.parent)

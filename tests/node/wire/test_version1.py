@@ -127,7 +127,7 @@ frames = st.one_of(
         u32,
         u32,
         us,
-        st.builds(Terms, fingerprints, sizes, geometries, windows),
+        st.builds(Terms, fingerprints, sizes, geometries, windows, stamp=st.none()),
         ms,
         unsigned(3),
         slots,

@@ -8,7 +8,7 @@ from support.cores import DELAY, SMALL, Bench, file_sender, lossy, noise, receiv
 from turncast.node import Geometry, MemoryStore, Radio, ReceiveEnded, Status
 from turncast.node.core import MILLISECOND, SECOND
 from turncast.node.events import BurstSent, Dropped
-from turncast.node.receiving.receiver import MAX_TRANSFERS
+from turncast.node.receiving.admission import MAX_TRANSFERS
 from turncast.node.storage.packing import Packer, stream_size
 from turncast.node.storage.wants import Spans, Wants
 from turncast.node.wire.frames import Data, Offer, Report
@@ -235,12 +235,12 @@ def test_a_receiver_for_one_transfer_refuses_the_second_in_so_many_words():
     assert list(store.files) == ["one"] and core.done
 
 
-def test_transfers_beyond_the_limit_are_refused():
+def test_a_transfer_beyond_the_limit_waits_its_turn():
     senders = {
         f"s{n}": file_sender({f"f{n}": noise(30_000)}, seed=bytes([n])) for n in range(MAX_TRANSFERS + 1)
     }
     bench = Bench(r=receiver()[0], **senders).run()
-    assert sorted(bench.statuses(name)[0] for name in senders) == [Status.BUSY] + [COMPLETE] * MAX_TRANSFERS
+    assert [bench.statuses(name) for name in senders] == [[COMPLETE]] * (MAX_TRANSFERS + 1)
 
 
 def test_a_restarted_sender_is_never_mixed_with_its_earlier_self():
@@ -279,9 +279,6 @@ def test_offsets_beyond_4_gib_are_sent_and_stored_where_they_belong():
         size = FRAMING + (4 << 30) + 5_000
         wants, layout, faults, busy, padding = Wants(Spans([(offset, size)])), None, (), False, 0
 
-        def __init__(self):
-            self._seen = set()
-
         @property
         def finished(self):
             return self.offset == self.size
@@ -289,7 +286,7 @@ def test_offsets_beyond_4_gib_are_sent_and_stored_where_they_belong():
         def held(self, fingerprint):
             return self.offset
 
-        def open(self, fingerprint, any_order):
+        def open(self, fingerprint, any_order, arrival):
             return self
 
         def ready(self):
