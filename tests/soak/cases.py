@@ -4,6 +4,8 @@ import random
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+from soak.hardships import harder
+
 from turncast.experiments.scenario.definition import Scenario
 from turncast.experiments.scenario.loading import parse_scenario
 
@@ -86,8 +88,9 @@ IMPAIRMENTS = {
 class Case:
     seed: int
     protocol: str
-    text: str  # the scenario
-    pulse: int  # nanoseconds
+    keys: dict[str, object]  # of the scenario
+    pulse: int  # about the length of a round at the link's worst, in nanoseconds
+    plain_pulse: int  # the same before any hardship
     files: dict[str, bytes]
     fault: str | None
     keyed: bool
@@ -96,10 +99,17 @@ class Case:
     told: dict[str, object] = field(default_factory=dict)  # to the sender, beside the scenario
     blind: bool = False  # the sender is not told the delay
     outdated: int | None = None  # a receiver that takes only version 1 of the wire format
+    default_timeout: bool = False  # none is stated, however long the pulse
+    lost_at_the_end: tuple[str, ...] = ()  # of "confirmation", "calls" and "close"
+    cut_share: float = 0.0  # of the timeout: for how long the first two are lost, once a receiver has ended
 
     @cached_property
     def scenario(self) -> Scenario:
-        return parse_scenario(self.text)
+        return parse_scenario(as_toml(self.keys))
+
+    @property
+    def unpaused(self) -> bool:
+        return self.protocol == "round-robin" and self.keys.get("duplex") == "full"
 
 
 def as_toml(keys):
@@ -110,6 +120,12 @@ def as_toml(keys):
 
 
 def draw(seed):
+    """Seeds that end in 7, 8 or 9 also meet a hardship."""
+    usual = draw_usual(seed)
+    return harder(usual) if seed % 10 >= 7 else usual
+
+
+def draw_usual(seed):
     plain = draw_plain(seed)
     return varied(plain) if plain.protocol == "file" else plain
 
@@ -208,4 +224,5 @@ def case(seed, protocol, impairments, fault=None, *, cluster=False):
     sizes = [draws.choice([0, 1, payload, *[draws.randint(0, most // count)] * 7]) for _ in range(count)]
     files = {f"file {index}": draws.randbytes(size) for index, size in enumerate(sizes)}
     keyed, on_disk = draws.random() < 0.25, draws.random() < (0.6 if "restarted" in str(fault) else 0.05)
-    return Case(seed, protocol, as_toml(keys), round(pulse * 1e9), files, fault, keyed, piped, on_disk)
+    nanoseconds = round(pulse * 1e9)
+    return Case(seed, protocol, keys, nanoseconds, nanoseconds, files, fault, keyed, piped, on_disk)

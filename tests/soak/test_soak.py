@@ -68,8 +68,10 @@ def test_the_promises_hold_in_a_cluster_too(protocol, fault):
 )
 @pytest.mark.slow
 def test_tight_limits_are_kept_and_the_files_arrive(seed):
-    case = cases.draw(seed)
-    assert "max_burst" in case.told or 'blocks_per_turn = "2"' in case.text, "the soak draws other cases now"
+    case = cases.draw_usual(seed)
+    assert "max_burst" in case.told or 'blocks_per_turn = "2"' in cases.as_toml(case.keys), (
+        "the soak draws other cases now"
+    )
     assert sum(virtual.run_case(case)) == case.scenario.receivers
 
 
@@ -85,7 +87,7 @@ def test_tight_limits_are_kept_and_the_files_arrive(seed):
 )
 def test_stations_that_fall_into_a_fruitless_rhythm_find_their_way_out(seed, mark):
     case = cases.draw_plain(seed)
-    assert mark in case.text, "the soak draws other cases now"
+    assert mark in cases.as_toml(case.keys), "the soak draws other cases now"
     assert virtual.run_case(case) == (case.scenario.receivers, 0)
 
 
@@ -100,13 +102,13 @@ def test_stations_that_fall_into_a_fruitless_rhythm_find_their_way_out(seed, mar
     ],
 )
 def test_a_stated_timeout_on_a_slow_link_costs_no_live_receiver(seed):
-    case = cases.draw(seed)
+    case = cases.draw_usual(seed)
     assert case.pulse > 2e9 and case.told["numbered"] is False, "the soak draws other cases now"
     assert virtual.run_case(case) == (case.scenario.receivers, 0)
 
 
 @pytest.mark.parametrize("seed", [55693, 83471])
 def test_a_far_receiver_that_is_still_missing_is_not_given_only_a_near_ones_round_trip(seed):
-    case = cases.draw(seed)
+    case = cases.draw_usual(seed)
     assert case.told["numbered"] is False and not case.blind, "the soak draws other cases now"
     assert virtual.run_case(case) == (2, 0)

@@ -1,5 +1,6 @@
 """Runs one case on the virtual clock, with its fault, and checks every promise on it."""
 
+import math
 import os
 import random
 import re
@@ -20,8 +21,8 @@ from turncast.experiments.testbed.provisioning import briefings
 from turncast.experiments.testbed.virtual import VirtualClock
 from turncast.node import FolderStore, MemorySource, MemoryStore, ReceiveEnded, SendEnded, Status
 from turncast.node.arguments import read
-from turncast.node.core import MILLISECOND
-from turncast.node.settings import default_timeout
+from turncast.node.core import MILLISECOND, NEIGHBOURS
+from turncast.node.settings import DEFAULT_TIMEOUT, default_timeout
 from turncast.node.wire.frames import PROBE_FINGERPRINT, FrameError, Offer
 from turncast.node.wire.version1 import Wire
 
@@ -34,6 +35,7 @@ class Host:
 
     def __init__(self, make, script, draws):
         self.now = 0
+        self.deaf_until = self.mute_until = 0  # on the link to the sender
         self._make, self._script, self._draws = make, deque(script), draws
         self._core = None
         self._held = None  # what has come during a pause
@@ -51,6 +53,8 @@ class Host:
         return self._script[0][0] if own is None else min(own, self._script[0][0])
 
     def receive(self, frames, now, origin=None):
+        if now < self.deaf_until and origin != NEIGHBOURS:
+            return
         if self._held is not None:
             self._held.append((frames, origin))
         elif self._core:
@@ -63,7 +67,8 @@ class Host:
         self.now = now
         while self._script and self._script[0][0] <= now:
             getattr(self, self._script.popleft()[1])()
-        return self._core.advance(now) if self._core and self._held is None else []
+        said = self._core.advance(now) if self._core and self._held is None else []
+        return [each for each in said if each.to == NEIGHBOURS] if now < self.mute_until else said
 
     def take_events(self):
         return self._core.take_events() if self._core else []
@@ -149,8 +154,9 @@ def _scripts(case, stations, draws):
     """A script for each station, and the one that the fault befalls."""
     who, _, what = (case.fault or "").partition(" ")
     victim = 0 if who == "sender" else draws.randrange(1, stations)
-    at = round(draws.uniform(0.1, 4) * case.pulse)
-    until = at + round(draws.uniform(0.1, 4) * case.pulse)
+    pulse = case.plain_pulse if case.default_timeout else case.pulse
+    at = round(draws.uniform(0.1, 4) * pulse)
+    until = at + round(draws.uniform(0.1, 4) * pulse)
     scripts = [[(0, "start"), *[(0, "pester")] * (who == "junk")] for _ in range(stations)]
     scripts[victim] += {
         "paused": [(at, "pause"), (until, "resume")],
@@ -182,20 +188,24 @@ def run_case(case):
         return _run(case, Path(folder))
 
 
-def _run(case, folder):
-    draws, scenario = random.Random(f"fault {case.seed}"), case.scenario
+def _scenario(case):
+    """The case's scenario, with the timeout that the soak states and any fault that is the link's."""
+    scenario = case.scenario
     # The faults and outages last a few pulses, which on the slowest links is beyond the default timeout.
-    if case.pulse > 10**9 / 2:
+    if case.pulse > 10**9 / 2 and not case.default_timeout:
         scenario = with_overrides(scenario, {"timeout": f"{60 * case.pulse} ns"})
     # A sender that never pauses takes a step for each frame, however long it has to wait for an answer.
-    unpaused = case.protocol == "round-robin" and scenario.duplex == "full"
-    steps_a_pulse = case.pulse // schedule(scenario).packet if unpaused else 0
-    if unpaused:
+    if case.unpaused:
         affordable = max(12 * case.pulse, _IDLE_STEPS // 2 * schedule(scenario).packet)
         timeout = min(scenario.timeout or default_timeout(schedule(scenario).wait), affordable)
         scenario = with_overrides(scenario, {"timeout": f"{timeout} ns"})
     if case.fault == "return cut":
         scenario = with_overrides(scenario, {"ack_loss_changes": f"100% at {case.pulse} ns"})
+    return scenario
+
+
+def _run(case, folder):
+    draws, scenario = random.Random(f"fault {case.seed}"), _scenario(case)
     key, told = KEY if case.keyed else None, briefings(scenario, case.seed)
     receivers = range(1, scenario.receivers + 1)
     memories = {number: MemoryStore() for number in receivers}
@@ -229,11 +239,13 @@ def _run(case, folder):
             return memories[number].files
         return {path.name: path.read_bytes() for path in folder.glob(f"{number}/[!.]*")}
 
-    ended = []
+    ended, finished = [], set()
 
     def listen(station, event):
         if isinstance(event, SendEnded):
             ended.append(event)
+            for host in hosts[1:] if "close" in case.lost_at_the_end else ():
+                host.deaf_until = math.inf
             for result in event.results:
                 if result.status is Status.COMPLETE:
                     assert held(result.receiver) == case.files, (
@@ -241,19 +253,28 @@ def _run(case, folder):
                     )
         elif isinstance(event, ReceiveEnded) and event.status is Status.COMPLETE:
             assert held(station) == case.files, f"receiver {station} claims what it lacks"
+            finished.add(station)
+            until = clock.now + case.cut_share * (scenario.timeout or DEFAULT_TIMEOUT)
+            if "confirmation" in case.lost_at_the_end:
+                hosts[station].mute_until = until
+            if "calls" in case.lost_at_the_end:
+                hosts[station].deaf_until = until
 
-    writing = draws.choice([1, 3, 10]) * case.pulse
+    writing = draws.choice([1, 3, 10]) * case.plain_pulse
     scripts, victim = _scripts(case, 1 + len(receivers), draws)
     hosts = [Transmitter(told[0].radio, said, sender, scripts[0], draws)]
     for number in receivers:
         kind = partial(Outdated, key) if number == case.outdated else Host
         hosts.append(kind(partial(receiver, number), scripts[number], draws))
     medium = Medium(medium_settings(scenario, case.seed))
+    steps_a_pulse = case.pulse // schedule(scenario).packet if case.unpaused else 0
     looks = writing // MILLISECOND * ("latency" in said)  # at a live pipe, while its writer is slow
     clock = VirtualClock(medium, hosts, listen, idle_steps=_IDLE_STEPS + 100 * steps_a_pulse + looks)
     clock.run()
     for number in receivers:
         _run_down(hosts[number], clock.now)
+        if number in finished and "restarted" not in str(case.fault):
+            assert hosts[number].done, f"receiver {number} is done and does not leave"
         assert all(case.files.get(name) == data for name, data in held(number).items()), "wrong bytes"
     results = ended[0].results if ended else ()
     failed = set(receivers) - {result.receiver for result in results if result.status is Status.COMPLETE}
