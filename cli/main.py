@@ -38,7 +38,7 @@ _BAD_INPUT = {
     errno.EADDRNOTAVAIL,
 }
 _SPLIT_QUANTITY = re.compile(
-    r"(--[a-z-]+)[=\0]([0-9][0-9.,]*)\0(%|[mun]?s|min|[kKMG]?i?(?:bits?|bps|B)(?:/s)?|[kMG])(?=\0|$)"
+    r"(--[a-z-]+)[=\0]([0-9][0-9.,]*)\0(%|[mun]?s|min|[kKMG]?i?(?:bits?|bps|B)(?:/s)?|[kMG]|k?baud|k?Bd)(?=\0|$)"
 )
 _stop_requests: set[int] = set()
 

@@ -24,6 +24,7 @@ _LOOK_ALIKES = str.maketrans("\u00a0\u2009\u202f\u3000\t\u2212\u2019\u03bc\u00b5
 _QUANTITY = re.compile(r"([+-]?)([.,]?[0-9](?:[0-9.,]|[ _'](?=[0-9]))*)(?:[eE]([+-]?[0-9]+))? *(.*)", re.S)
 _DATA_UNIT = re.compile(r"([kmgt]i?|kilo|mega|giga|tera)?(bits?|bytes?|octets?|b)?", re.I)
 _PER_SECOND = re.compile(r"(?:/|p|per)(?:s|sec|second)$", re.I)
+_BAUD = re.compile(r"(?:bauds?|bd)$", re.I)
 _NANOSECONDS = {
     name: scale
     for scale, names in (
@@ -54,9 +55,13 @@ def shown(value: Typed) -> str:
 
 
 def parse_rate(value: Typed) -> int:
-    """Bit/s. A bare number is bit/s; "Mbps" and "mbps" are megabits, and "MB/s" is megabytes."""
+    """Bit/s. A bare number is bit/s; "Mbps" and "mbps" are megabits, and "MB/s" is megabytes.
+
+    A baud is one bit a second, as on serial lines and packet radio.
+    """
     example = '"1.5 Mbit/s"'
     number, unit = _split(value, example)
+    unit = _BAUD.sub("bit/s", unit)
     # In "MBPS" the capital B says nothing, since every letter is one.
     scale = _bits_in(_PER_SECOND.sub("", unit.lower() if unit.endswith("PS") else unit), bare=1)
     if scale is None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from turncast.node.core import MILLISECOND, SECOND, ceil_div
+from turncast.node.quantities import MAX_TIME
 
 MAX_RECEIVERS = 4_096
 MAX_BLOCK_PACKETS = 4_096
@@ -64,7 +65,7 @@ class Radio:
         if self.mtu is not None:
             require_range("mtu (bytes)", self.mtu, 1, 65_535)
         if self.delay is not None:
-            require_range("delay (s)", self.delay / SECOND, 0, 1_000_000)
+            require_range("delay (s)", self.delay / SECOND, 0, MAX_TIME // SECOND)
         if self.max_burst is not None:
             require_range("max_burst (s)", self.max_burst / SECOND, 0.000_1, 1_000_000)
 

@@ -6,13 +6,14 @@ import os
 import re
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from datetime import timedelta
 from functools import cache
-from numbers import Integral
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from turncast.experiments.scenario.definition import Scenario
-from turncast.experiments.scenario.keys import normal_name
+from turncast.experiments.scenario.keys import KEYS, normal_name
 from turncast.experiments.scenario.loading import load_scenario
 from turncast.experiments.testbed.own_policy import OwnPolicy
 from turncast.model import BurstPolicy
@@ -34,8 +35,13 @@ def split_policy(policy: object, keys: Mapping[str, Any]) -> tuple[list[OwnPolic
     )
 
 
-def key_text(value: object) -> str:
-    """What a flag would say."""
+def key_text(name: str, value: object) -> str:
+    """What the flag of this key would say. A time may be a `timedelta`, or a number of seconds."""
+    key = KEYS.get(normal_name(name.rpartition(".")[2]))
+    if isinstance(value, timedelta):
+        return f"{value.total_seconds()} s"
+    if key and key.kind == "time" and isinstance(value, Real) and not isinstance(value, bool) and value:
+        return f"{float(value)} s"
     if isinstance(value, Iterable) and not isinstance(value, str):
         return "; ".join(map(str, value)) or "none"
     return str(value)
@@ -49,7 +55,7 @@ def key_texts(keys: Mapping[str, Any]) -> dict[str, str]:
             if isinstance(value, Mapping):
                 yield from flattened(f"{prefix}{name}.", value)
             elif value is not None:
-                yield f"{prefix}{name}", key_text(value)
+                yield f"{prefix}{name}", key_text(str(name), value)
 
     return dict(flattened("", keys))
 

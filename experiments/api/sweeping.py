@@ -4,6 +4,7 @@ import contextlib
 import copy
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from datetime import timedelta
 from functools import partial
 from numbers import Integral, Real
 from pathlib import Path
@@ -123,7 +124,7 @@ def sweep(
     names = iter(own)
 
     def text(key: str, value: object) -> str:
-        return next(names) if key == "policy" and arguments.is_own(value) else arguments.key_text(value)
+        return next(names) if key == "policy" and arguments.is_own(value) else arguments.key_text(key, value)
 
     first = arguments.whole("seed", seed)
     grid = build_grid(
@@ -143,7 +144,12 @@ def sweep(
         jobs=None if jobs is None else arguments.whole("jobs", jobs, 1),
         scheduler=scheduler,
         patience=patience,
-        numbers={(key, str(v)): _number(v) for key, values in listed for v in values if isinstance(v, Real)},
+        numbers={
+            (key, text(key, v)): _number(v)
+            for key, values in listed
+            for v in values
+            if isinstance(v, Real | timedelta)
+        },
     )
 
 
@@ -193,7 +199,9 @@ def _fresh_each_run(own: OwnPolicy) -> OwnPolicy:
     return replace(own, make=partial(copy.deepcopy, own.make.policy)) if isinstance(own.make, Ready) else own
 
 
-def _number(value: Real) -> float:
+def _number(value: Real | timedelta) -> float:
+    if isinstance(value, timedelta):
+        return value.total_seconds()
     return value if isinstance(value, bool) else int(value) if isinstance(value, Integral) else float(value)
 
 

@@ -111,3 +111,8 @@ def test_any_text_gives_a_value_or_one_printable_line(text):
         except ValueError as error:
             assert str(error).isprintable()
             assert str(error).startswith(q.shown(text))
+
+
+@pytest.mark.parametrize("text", ["1200baud", "1200 Baud", "1200 Bd", "1.2 kBd", "1.2kbaud"])
+def test_a_baud_is_a_bit_a_second(text):
+    assert q.parse_rate(text) == 1200
