@@ -10,6 +10,7 @@ from turncast.channel.settings import (
     MediumSettings,
     Outage,
     RateChange,
+    RateTable,
     RateTrace,
     SideSettings,
 )
@@ -28,6 +29,7 @@ __all__ = [
     "MediumSettings",
     "Outage",
     "RateChange",
+    "RateTable",
     "RateTrace",
     "SideAired",
     "SideSettings",

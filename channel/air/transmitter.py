@@ -1,9 +1,10 @@
 """A station's transmitter: its queue, and when each frame is on the air."""
 
-from bisect import bisect_left, bisect_right
+from bisect import bisect_left
 from collections import deque
 from collections.abc import Sequence
 
+from turncast.channel.rate_schedule import RateSchedule, Step
 from turncast.channel.settings import CHANCE_SIZE, MILLISECOND, SECOND, Rate, RateChange, RateTrace
 
 
@@ -15,17 +16,15 @@ class Transmitter:
     """Sends frames one after another. Sizes here include the per-frame overhead."""
 
     def __init__(self, rate: Rate, changes: Sequence[RateChange], queue: int) -> None:
-        ordered = sorted(changes, key=lambda change: change.at)
-        self._change_times = [change.at for change in ordered]
-        self._rates: list[Rate] = [rate, *(change.rate for change in ordered)]
+        self._schedule = RateSchedule(rate, changes)
         self._queue = queue
         self._waiting: deque[int] = deque()  # start times of the frames that may not have started
         self._trace_position = 0  # in bytes, counting every chance since link time 0
         self.free_at = 0
 
     def least_airtime(self, start: int, size: int) -> int:
-        rate = self._rate_at(start)
-        return airtime(size, rate) if isinstance(rate, int) else 0
+        step = self._schedule.step_at(start)
+        return self._end(step, start, size) - start if isinstance(step.rate, int) else 0
 
     def admits(self, time: int) -> bool:
         """Whether the queue has room at `time`.
@@ -44,18 +43,31 @@ class Transmitter:
     def send(self, start: int, sizes: Sequence[int]) -> list[int]:
         """Occupy the transmitter from `start`, and return that time followed by each frame's end."""
         edges = [start]
-        rate = self._rates[0]
+        step = self._schedule.step_at(start)
         for size in sizes:
-            if self._change_times:
-                rate = self._rate_at(start)
-            start = start + airtime(size, rate) if isinstance(rate, int) else self._spend(rate, start, size)
+            if start >= step.end:
+                step = self._schedule.step_at(start)
+            start = self._end(step, start, size)
             edges.append(start)
         self._waiting.extend(edges[:-1])
         self.free_at = start
         return edges
 
-    def _rate_at(self, time: int) -> Rate:
-        return self._rates[bisect_right(self._change_times, time)]
+    def _end(self, step: Step, start: int, size: int) -> int:
+        """A frame keeps the rate at which it began, unless that step is brief.
+
+        A brief step carries its share, and the rest goes at the next rate. Otherwise a dip of a moment would
+        hold the link for as long as a frame takes at that rate, and a fine table would not carry its mean.
+        """
+        if isinstance(step.rate, RateTrace):
+            return self._spend(step.rate, start, size)
+        rate, left = step.rate, 8 * size * SECOND  # in bits, times a second in nanoseconds
+        while (share := rate * (step.end - start)) < left and step.is_brief(8 * size):
+            left, start = left - share, step.end
+            step = self._schedule.step_at(start)
+            assert isinstance(step.rate, int)  # a Mahimahi trace can only come first
+            rate = step.rate
+        return start + -(-left // rate) if left else start
 
     def _spend(self, trace: RateTrace, start: int, size: int) -> int:
         """Use up chances from `start` on. As in Mahimahi, frames share and span them, and idle ones lapse."""

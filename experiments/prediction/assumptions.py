@@ -13,9 +13,9 @@ def broken_by_channel(scenario: Scenario, *, fades: bool = False) -> tuple[str, 
     found = []
     for link in {id(link): link for link in scenario.links}.values():
         found += [*_broken(link.forward, "data frames", fades), *_broken(link.back, "ACKs", fades)]
-    if scenario.rate_trace or scenario.ack_rate_trace:
+    if scenario.rates.trace or scenario.ack_rates.trace:
         found.append("The rate follows a trace; the model assumes a constant rate.")
-    if scenario.rate_changes or scenario.ack_rate_changes:
+    elif not (scenario.rates.steady and scenario.ack_rates.steady):
         found.append("The rate changes during the run; the model assumes a constant rate.")
     return tuple(dict.fromkeys(found))
 

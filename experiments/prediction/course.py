@@ -5,20 +5,26 @@ Times are nanoseconds.
 """
 
 import math
+from bisect import bisect_right
 from collections.abc import Iterator
 from functools import lru_cache
+from itertools import count, takewhile
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from turncast.channel import Direction, GilbertElliott, LossTrace, RateTrace
+from turncast.channel import Direction, GilbertElliott, LossTrace, RateTable
 from turncast.channel.loss import Loss
+from turncast.channel.rate_schedule import FOR_EVER
 from turncast.channel.settings import CHANCE_SIZE, MILLISECOND, SECOND, Rate
 from turncast.experiments.scenario.definition import Scenario
 from turncast.model.erasures import Floats, Ints
 
 Times = Ints | Floats
 Flags = NDArray[np.bool_]
+
+_STEPS_BY_FRAME = 1_000  # of a table. After these, a frame more or less at each step no longer shows
 
 
 def delays(direction: Direction, starts: Times) -> Ints:
@@ -101,47 +107,77 @@ def _running_losses(key: _Same) -> Ints:
 def time_to_send(scenario: Scenario, bits: Floats, start: int = 0, frame: int = 1) -> Floats:
     """When a sender that never pauses from `start` on has sent each of these rising counts of bits.
 
-    A frame, of `frame` bits, is finished at the rate at which it began.
+    A frame, of `frame` bits, is finished at the rate at which it began, unless that step is brief.
     """
-    times, sent, since = np.full(len(bits), float(start)), 0, start
-    for _, until, rate in _rate_periods(scenario, start):
-        if until is None or until > since:
-            before, rest = _bits_by(rate, since), slice(np.searchsorted(bits, sent, "right"), None)
-            times[rest] = _time_of(rate, before + bits[rest] - sent)
-            if until is not None and (more := math.ceil((_bits_by(rate, until) - before) / frame) * frame):
-                sent, since = sent + more, round(_time_of(rate, np.array([before + more]))[0])
-            since = max(since, until or 0)
+    times, sent, since = np.full(len(bits), float(start)), 0.0, start
+    for rate, _, until, whole_frames in _rate_periods(scenario, start, frame):
+        if (first := np.searchsorted(bits, sent, "right")) == len(bits):
+            break
+        before = _bits_by(rate, since)
+        if until > since and (more := _bits_by(rate, until) - before):
+            if whole_frames:
+                more = math.ceil((sent + more) / frame) * frame - sent
+            within = slice(first, np.searchsorted(bits, sent + more, "right"))
+            times[within] = _time_of(rate, before + bits[within] - sent)
+            if whole_frames and until < FOR_EVER:
+                since = round(_time_of(rate, np.array([before + more]))[0])
+            sent += more
+        since = max(since, until)
     return times
 
 
 def bits_between(scenario: Scenario, start: int, end: int) -> float:
     """What the sender's rate allows."""
-    return sum(
-        _bits_by(rate, end if until is None else min(end, until)) - _bits_by(rate, since)
-        for since, until, rate in _rate_periods(scenario, start)
-        if since < end
-    )
+    periods = takewhile(lambda period: period.since < end, _rate_periods(scenario, start, 1))
+    return sum(_bits_by(rate, min(end, until)) - _bits_by(rate, since) for rate, since, until, _ in periods)
 
 
-def _rate_periods(scenario: Scenario, start: int) -> Iterator[tuple[int, int | None, Rate]]:
-    rate: Rate = scenario.value("rate")
-    for change in sorted(scenario.rate_changes, key=lambda change: change.at):
-        if change.at > start:
-            yield start, change.at, rate
-        start, rate = max(start, change.at), change.rate
-    yield start, None, rate
+class _Period(NamedTuple):
+    rate: Rate
+    since: int
+    until: int
+    whole_frames: bool  # whether a frame that begins in it keeps its rate
+
+
+def _rate_periods(scenario: Scenario, since: int, frame: int) -> Iterator[_Period]:
+    """The steps of the sender's rate from `since` on. The far part of a table comes as one period."""
+    table_ends = min((change.at for change in scenario.rate_changes), default=FOR_EVER)
+    for number in count():
+        if number == _STEPS_BY_FRAME and since < table_ends:
+            period = _Period(scenario.value("rate"), since, table_ends, False)
+        else:
+            step = scenario.rates.step_at(since)
+            period = _Period(step.rate, since, step.end, not step.is_brief(frame))
+        yield period
+        if (since := period.until) == FOR_EVER:
+            return
+
+
+@lru_cache(maxsize=4)
+def _carried(table: RateTable) -> tuple[Floats, Floats]:
+    """The edges of the table's steps, and the bits that it has carried by each."""
+    edges = np.array([*table.starts, table.period], float)
+    return edges, np.concatenate(([0], np.cumsum(np.diff(edges) * table.rates / SECOND)))
 
 
 def _bits_by(rate: Rate, time: int) -> float:
-    if not isinstance(rate, RateTrace):
+    if isinstance(rate, int):
         return rate * time / SECOND
+    if isinstance(rate, RateTable):
+        edges, carried = _carried(rate)
+        laps, rest = divmod(time, rate.period)
+        return float(float(laps) * carried[-1] + np.interp(rest, edges, carried))
     laps, rest = divmod(max(time - 1, 0), rate.period)
-    earlier = int(np.searchsorted(rate.milliseconds, rest / MILLISECOND, "right")) if time else 0
+    earlier = bisect_right(rate.milliseconds, rest / MILLISECOND) if time else 0
     return 8.0 * CHANCE_SIZE * (laps * len(rate.milliseconds) + earlier)
 
 
 def _time_of(rate: Rate, bits: Floats) -> Floats:
-    if not isinstance(rate, RateTrace):
+    if isinstance(rate, int):
         return bits * (SECOND / rate)
+    if isinstance(rate, RateTable):
+        edges, carried = _carried(rate)
+        laps, rest = np.divmod(bits, carried[-1])
+        return np.asarray(laps * rate.period + np.interp(rest, carried, edges))
     laps, index = np.divmod(np.ceil(bits / (8 * CHANCE_SIZE) - 1e-9) - 1, len(rate.milliseconds))
     return np.asarray(laps * rate.period + np.array(rate.milliseconds)[index.astype(int)] * MILLISECOND)

@@ -74,8 +74,8 @@ def capacity(scenario: Scenario, seconds: float, start: int = 0) -> float:
     links, lost = (
         ([ways[id(k)] for k in scenario.links], math.prod) if scenario.side else ([*ways.values()], max)
     )
-    if not (scenario.rate_trace or scenario.rate_changes or any(k.outages or k.changes for k in links)):
-        return scenario.rate * (1 - lost([link.loss.mean for link in links])) * seconds
+    if scenario.rates.steady and not any(k.outages or k.changes for k in links):
+        return scenario.rates.first * (1 - lost([link.loss.mean for link in links])) * seconds
     bits = course.bits_between(scenario, start, start + round(seconds * SECOND))
     times = course.time_to_send(scenario, (np.arange(_MOST_STEPS) + 0.5) * (bits / _MOST_STEPS), start)
 

@@ -14,6 +14,8 @@ from turncast.node.settings import MAX_BLOCK_PACKETS, MAX_BURST
 FORMAT = "turncast-table"
 VERSION = 1
 _MAX_BYTES = 1 << 20
+_NEED_NAMES = {"need", "needs", "needed", "missing", "lacking", "lacks", "remaining", "dof", "dofs"}
+_BURST_NAMES = {"burst", "bursts"}
 
 
 def save_table(path: str | os.PathLike[str], bursts: Sequence[int], made_for: Mapping[str, object]) -> None:
@@ -83,17 +85,31 @@ def _listed(text: str) -> list[str] | None:
     table = Table(text)
     if not table.sample or not any(map(is_value, table.sample[0] + table.sample[-1])):
         return None
-    if len(table.rows) == 1:
+    if len(table.rows) == 1 and not any(_is_need(name) for name in table.names):
         return [cell for cell in (cell.strip("[]") for cell in table.rows[0][1]) if cell]
-    needs = [k for k in table.columns if {"need", "needs"} & set(words(table.name(k)))]
-    if not needs and len(table.columns) > 1:
-        needs = table.columns[:1]
-    for column in needs:
-        for row, cell in enumerate(table.cells(column)):
+    column = _burst_column(table)
+    others = [k for k in table.columns if k != column]
+    # Without a heading that says so, any other numbers could be the needs, and in another order.
+    numbers = [k for k in others if all(is_value(row[k]) for row in table.sample)]
+    for needs in [k for k in others if _is_need(table.name(k))] or numbers[:1]:
+        for row, cell in enumerate(table.cells(needs)):
             if not re.fullmatch(r"[0-9]+(?:\.[0-9]*)?(?:[eE]\+?[0-9]+)?", cell) or float(cell) != row + 1:
-                raise ValueError(f"{table.place(row, column)}, but the needs 1, 2, 3... must come in order.")
-    others = [k for k in table.columns if k not in needs]
-    bursts = [k for k in others if {"burst", "bursts"} & set(words(table.name(k)))] or others
-    if len(bursts) != 1:
+                raise ValueError(f"{table.place(row, needs)}, but the needs 1, 2, 3... must come in order.")
+    return table.cells(column)
+
+
+def _burst_column(table: Table) -> int:
+    """A column whose heading is not known is never taken for the bursts."""
+    named = [k for k in table.columns if _is_burst(table.name(k))]
+    able = table.columns[len(table.columns) > 1 :] if table.unnamed else named
+    if len(able) != 1:
         raise ValueError(f'the columns are {table.listed(table.columns)}. Name one of them "burst".')
-    return table.cells(bursts[0])
+    return able[0]
+
+
+def _is_burst(name: str) -> bool:
+    return bool(_BURST_NAMES & set(words(name))) or "".join(words(name)) in ("n", "ni")  # the paper's N_i
+
+
+def _is_need(name: str) -> bool:
+    return (bool(_NEED_NAMES & set(words(name))) or name == "i") and not _is_burst(name)

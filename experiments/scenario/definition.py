@@ -13,13 +13,16 @@ from turncast.channel import (
     Change,
     Direction,
     LinkSettings,
+    LossTrace,
     MediumSettings,
     Outage,
     RateChange,
+    RateTable,
     RateTrace,
     SideSettings,
 )
 from turncast.channel.loss import Loss
+from turncast.channel.rate_schedule import RateSchedule
 from turncast.channel.settings import DEFAULT_QUEUE, MILLISECOND
 from turncast.experiments.scenario.keys import KEYS
 
@@ -90,9 +93,9 @@ class Scenario(Link):
 
     title: str = ""
     rate: int = 1_500_000  # R; the mean of `rate_trace`, when there is one
-    rate_trace: RateTrace | None = None
+    rate_trace: RateTrace | RateTable | None = None
     ack_rate: int | None = None
-    ack_rate_trace: RateTrace | None = None
+    ack_rate_trace: RateTrace | RateTable | None = None
     rate_changes: tuple[RateChange, ...] = ()
     ack_rate_changes: tuple[RateChange, ...] = ()
     receivers: int = 2  # N
@@ -132,10 +135,23 @@ class Scenario(Link):
         own: Values = {}
         for receiver, name, value in self.receiver_keys:
             own.setdefault(receiver, {})[name] = value
+        usual = _simplified(common)
         return tuple(
-            dataclasses.replace(common, **own[k]) if k in own else common
+            _simplified(dataclasses.replace(common, **own[k])) if k in own else usual
             for k in range(1, self.receivers + 1)
         )
+
+    @functools.cached_property
+    def rates(self) -> RateSchedule:
+        """The sender's rate over time, whichever keys gave it."""
+        return RateSchedule(self.value("rate"), self.rate_changes)
+
+    @functools.cached_property
+    def ack_rates(self) -> RateSchedule:
+        """The receivers'."""
+        if self.ack_rate is None and not self.ack_rate_changes:
+            return self.rates
+        return RateSchedule(self.value("ack_rate") or self.value("rate"), self.ack_rate_changes)
 
     @property
     def block_protocol(self) -> bool:
@@ -189,6 +205,39 @@ def key_values(scenario: Scenario) -> Values:
     for receiver, name, value in scenario.receiver_keys:
         values.setdefault(receiver, {})[name] = value
     return values
+
+
+def _simplified(link: Link) -> Link:
+    """The same link in its plainest form, so that a schedule which changes nothing runs as a constant."""
+    loss, loss_changes = _simplified_loss(link.loss, link.loss_changes)
+    ack_loss, ack_loss_changes = _simplified_loss(link.ack_loss, link.ack_loss_changes)
+    delay, ack_delay = _first_delay(link.forward), _first_delay(link.back)
+    follows = link.ack_delay is None and ack_delay == delay
+    return dataclasses.replace(
+        link,
+        loss=loss,
+        loss_changes=loss_changes,
+        ack_loss=ack_loss,
+        ack_loss_changes=ack_loss_changes,
+        delay=delay,
+        ack_delay=None if follows else ack_delay,
+    )
+
+
+def _simplified_loss(first: Loss, changes: tuple[Change, ...]) -> tuple[Loss, tuple[Change, ...]]:
+    kept: list[Change] = []
+    for change in changes:
+        if change.at == 0 and change.loss and change.loss.mean < 1:  # total loss is no loss to plan for
+            first = change.loss
+        # A trace that is given again starts again.
+        elif change.loss != (kept[-1].loss if kept else first) or isinstance(change.loss, LossTrace):
+            kept.append(change)
+    return first, tuple(kept)
+
+
+def _first_delay(direction: Direction) -> int:
+    at_once = (change.delay for change in direction.changes if change.at == 0 and change.delay is not None)
+    return next(at_once, direction.delay)
 
 
 def _own_or(own: _T | None, twin: _T) -> _T:

@@ -3,11 +3,11 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from turncast.channel import Bernoulli, BitErrors, Change, GilbertElliott, LossTrace, RateTrace
+from turncast.channel import Bernoulli, BitErrors, Change, GilbertElliott, LossTrace, RateTable, RateTrace
 from turncast.experiments.scenario.definition import Scenario
 from turncast.experiments.scenario.key_values import value_text
 from turncast.experiments.scenario.keys import KEYS
-from turncast.experiments.scenario.traces import describe_trace
+from turncast.experiments.scenario.traces import Trace, describe_trace
 from turncast.node.quantities import format_probability, format_rate, format_time
 
 _MOST_RECEIVERS = 8
@@ -49,6 +49,8 @@ def describe(scenario: Scenario, *, protocol: bool = True) -> list[str]:
     lines += dict.fromkeys(f"Trace {describe_trace(trace)}" for trace in _traces(scenario))
     if protocol:
         lines.append(", ".join(filter(None, (_protocol(scenario), _phrases(unusual(_RULES))))))
+    if protocol and scenario.block_protocol and scenario.rates.lowest < scenario.rates.highest:
+        lines.append(f"Every round is timed for the lowest rate, {format_rate(scenario.rates.lowest)}.")
     if clock := unusual(("timing", "speed")):
         lines.append(f"Clock: {_phrases(clock)}")
     return lines
@@ -71,12 +73,12 @@ def _protocol(scenario: Scenario) -> str:
     return f"Protocol: coded in {field}, {blocks}, {turn}"
 
 
-def _traces(scenario: Scenario) -> Iterator[LossTrace | RateTrace]:
+def _traces(scenario: Scenario) -> Iterator[Trace]:
     seen = set()
     for value in (*map(scenario.value, KEYS), *(value for _, _, value in scenario.receiver_keys)):
         for item in value if isinstance(value, tuple) else (value,):
             trace = item.loss if isinstance(item, Change) else item
-            if isinstance(trace, LossTrace | RateTrace) and id(trace) not in seen:
+            if isinstance(trace, Trace) and id(trace) not in seen:
                 seen.add(id(trace))
                 yield trace
 
@@ -107,7 +109,7 @@ def _phrase(kind: str, value: Any) -> str:
             )
         case LossTrace():
             return f"{format_probability(value.mean)} (trace)"
-        case RateTrace():
+        case RateTrace() | RateTable():
             return f"{format_rate(value.mean)} on average"
         case tuple():
             entries = [_phrase(kind, item) for item in value[: _MOST_ENTRIES + 1]]

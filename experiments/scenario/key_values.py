@@ -17,13 +17,14 @@ from turncast.channel import (
     LossTrace,
     Outage,
     RateChange,
+    RateTable,
     RateTrace,
 )
 from turncast.channel.loss import Loss
 from turncast.channel.settings import MILLISECOND, SECOND
 from turncast.experiments.scenario.burst_tables import load_table
 from turncast.experiments.scenario.keys import Key, suggestion
-from turncast.experiments.scenario.traces import TraceReader
+from turncast.experiments.scenario.traces import Trace, TraceReader
 from turncast.experiments.scenario.traces.choices import NONE, Choices, split_choices
 from turncast.node import quantities
 from turncast.node.quantities import (
@@ -71,7 +72,7 @@ _SCHEDULES = {
 _BETWEEN_ENTRIES = re.compile(r";|,(?![0-9])|(?<![0-9]),")
 
 Entry = str | Sequence[str]
-TraceNamer = Callable[[LossTrace | RateTrace], str]
+TraceNamer = Callable[[Trace], str]
 
 
 @dataclass(frozen=True, slots=True)
@@ -271,7 +272,7 @@ def value_text(kind: str, value: Any, name_trace: TraceNamer) -> str:
     match value:
         case None:
             return "auto"
-        case LossTrace() | RateTrace():
+        case LossTrace() | RateTrace() | RateTable():
             return f"trace:{name_trace(value)}"
         case Bernoulli():
             return share(value.probability)

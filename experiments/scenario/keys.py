@@ -36,7 +36,7 @@ KEYS = {
         *_pair(
             "rate",
             "rate",
-            "The sender's rate (R): \"1.5 Mbit/s\", or trace:FILE (Mahimahi's, or a table).",
+            'The sender\'s rate (R): "1.5 Mbit/s", or trace:FILE (a table, iperf3 or Mahimahi).',
             "The receivers' rate, where it differs.",
             per_link=False,
         ),

@@ -10,6 +10,7 @@ from typing import Any
 from turncast.channel import (
     BitErrors,
     Change,
+    RateTable,
     RateTrace,
 )
 from turncast.experiments.scenario.consistency import check_scenario, frame_sizes
@@ -133,7 +134,7 @@ def _merge(values: Values, overrides: Values) -> None:
 def _built(values: Values, stations: bool = True) -> Scenario:
     top = values.pop(0)
     for name in ("rate", "ack_rate"):
-        if isinstance(trace := top.get(name), RateTrace):
+        if isinstance(trace := top.get(name), RateTrace | RateTable):
             top |= {name: trace.mean, f"{name}_trace": trace}
     if top.get("mtu") and top.get("blocks_per_turn", 1) != 1:
         top["choose"] = top.get("defaulted", ())

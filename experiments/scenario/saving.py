@@ -4,15 +4,11 @@ import itertools
 import os
 from pathlib import Path
 
-from turncast.channel import (
-    LossTrace,
-    RateTrace,
-)
 from turncast.experiments.scenario.definition import Scenario, key_values
 from turncast.experiments.scenario.key_values import write_value
 from turncast.experiments.scenario.keys import KEYS
 from turncast.experiments.scenario.toml_entries import FORMAT_VERSION, TRACES_TABLE
-from turncast.experiments.scenario.traces import trace_text
+from turncast.experiments.scenario.traces import Trace, trace_text
 
 SAVED_NAME = "scenario.toml"
 
@@ -48,7 +44,7 @@ def _written(scenario: Scenario) -> tuple[str, dict[str, str]]:
     paths: dict[int, str] = {}
     taken: dict[str, tuple[str, str]] = {}  # by the path in lower case, since some file systems ignore case
 
-    def name_trace(trace: LossTrace | RateTrace) -> str:
+    def name_trace(trace: Trace) -> str:
         if id(trace) not in paths:
             text, name = trace_text(trace), trace.source or "trace"
             for copy in itertools.count(1):

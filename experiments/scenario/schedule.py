@@ -1,9 +1,8 @@
 """The block protocol's timing for a scenario: what real nodes are given, and the model with them."""
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
-from turncast.channel import Direction, RateChange
+from turncast.channel import Direction
 from turncast.experiments.scenario.definition import Scenario
 from turncast.model import ack_schedule
 from turncast.node.core import SECOND
@@ -28,15 +27,8 @@ def frame_bits(scenario: Scenario) -> tuple[int, int]:
 
 
 def slowest_rates(scenario: Scenario) -> tuple[int, int]:
-    """The lowest scheduled rates of data and of ACKs. A trace counts as its mean."""
-
-    def slowest(first: int, changes: Iterable[RateChange]) -> int:
-        return min([first, *(change.rate for change in changes)])
-
-    rate = slowest(scenario.rate, scenario.rate_changes)
-    if scenario.ack_rate is None and not scenario.ack_rate_changes:
-        return rate, rate
-    return rate, slowest(scenario.ack_rate or scenario.rate, scenario.ack_rate_changes)
+    """The lowest rates of data and of ACKs, apart from breaks. A Mahimahi trace counts as its mean."""
+    return scenario.rates.lowest, scenario.ack_rates.lowest
 
 
 def schedule(scenario: Scenario) -> Schedule:

@@ -136,7 +136,7 @@ def _check_room(needed: int, out: Path) -> None:
 def default_size(scenario: Scenario) -> int:
     packets = -(-_DEFAULT_FRAMES // scenario.receivers)
     if not scenario.block_protocol:
-        goodput = scenario.rate / 8 * (1 - max(link.loss.mean for link in scenario.links))
+        goodput = scenario.rates.first / 8 * (1 - max(link.loss.mean for link in scenario.links))
         least = packets * scenario.payload
         return max(least, min(_DEFAULT_BYTES, round(_DEFAULT_SECONDS * goodput)))
     blocks = min(

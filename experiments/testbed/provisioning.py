@@ -6,26 +6,33 @@ from collections.abc import Sequence
 from dataclasses import asdict, replace
 from itertools import accumulate, pairwise
 
+import numpy as np
+
 from turncast.channel import RateTrace
+from turncast.channel.settings import CHANCE_SIZE
+from turncast.experiments.prediction.course import bits_between
 from turncast.experiments.prediction.expectation import ClusterPrediction, burst_table, predict, schedule
 from turncast.experiments.prediction.fades import longest_fade, patience, timeout
 from turncast.experiments.prediction.side_schedule import holds
 from turncast.experiments.scenario.definition import Scenario
 from turncast.experiments.testbed.briefing import Briefing, from_fields
-from turncast.node.core import MILLISECOND
+from turncast.node.core import MILLISECOND, SECOND
 from turncast.node.neighbours.sharing import Sharing
+from turncast.node.quantities import MAX_RATE
+from turncast.node.sending.file.timers import SLOWEST
 from turncast.node.settings import BlockPlan, Geometry, Radio
 from turncast.node.wire.version1 import block_sizes
+
+_FEWEST_CHANCES = 20  # that show a rate
+_MOST_OVERSTATED = SLOWEST // 2  # the other half is for the calls that queue up behind the burst
 
 
 def briefings(scenario: Scenario, seed: int | None) -> list[Briefing]:
     """One for each station, the sender's first."""
     geometry = Geometry(scenario.block_packets, scenario.payload, scenario.field_bits)
-    # A key and the radio's field of the same name are one thing.
-    radio = from_fields(Radio, vars(scenario) | {"delay": max(link.delay for link in scenario.links)})
     own_seed = None if seed is None else hashlib.sha256(f"sender {seed}".encode()).hexdigest()
     receiver = Briefing(geometry=geometry)
-    sender = replace(receiver, receivers=scenario.receivers, radio=radio, seed=own_seed)
+    sender = replace(receiver, receivers=scenario.receivers, radio=_radio(scenario), seed=own_seed)
     if not scenario.block_protocol:
         sender = replace(sender, window=scenario.blocks_per_turn, timeout=scenario.timeout)
         sender = replace(sender, wire=scenario.wire, choose=scenario.choose)
@@ -51,6 +58,41 @@ def briefings(scenario: Scenario, seed: int | None) -> list[Briefing]:
     return _with_neighbours(scenario, told)
 
 
+def _radio(scenario: Scenario) -> Radio:
+    """What an operator knows of the modems: the range of their rates, but not when each holds.
+
+    The file protocol never sends faster than its stated rate, and follows a slower link by itself. So it is
+    told the highest. ACK slots do not follow the link, so they are laid out for the lowest.
+    """
+    rate = scenario.rates.first if scenario.block_protocol else _top_rate(scenario)
+    ack_rate = scenario.ack_rates.lowest
+    known = {
+        "rate": rate,
+        "ack_rate": None if ack_rate == rate else ack_rate,
+        "delay": max(link.delay for link in scenario.links),
+    }
+    # A key and the radio's field of the same name are one thing.
+    return from_fields(Radio, vars(scenario) | known)
+
+
+def _top_rate(scenario: Scenario) -> int:
+    """The link's highest rate, unless it opens so slowly that the sender would give up on its first burst."""
+    rates, patience = scenario.rates, timeout(scenario, schedule(scenario).wait)
+    opening = round(bits_between(scenario, 0, patience) * SECOND / patience)
+    return max(rates.first, min(max(rates.highest, _peak(rates.trace)), _MOST_OVERSTATED * opening))
+
+
+def _peak(trace: RateTrace | None) -> int:
+    """The highest rate that a Mahimahi trace keeps up for an average second's worth of its chances."""
+    if trace is None:
+        return 0
+    times = np.array(trace.milliseconds)
+    chances = max(trace.mean // (8 * CHANCE_SIZE), _FEWEST_CHANCES)
+    laps, later = np.divmod(np.arange(len(times)) + chances, len(times))
+    shortest = int((laps * times[-1] + times[later] - times).min())
+    return min(chances * 8 * CHANCE_SIZE * 1000 // max(shortest, 1), MAX_RATE)
+
+
 def _with_neighbours(scenario: Scenario, told: list[Briefing]) -> list[Briefing]:
     if not isinstance(cluster := predict(scenario), ClusterPrediction) or cluster.alone.table is None:
         return told
@@ -66,7 +108,7 @@ def _agree(
     scenario: Scenario, geometry: Geometry, patience: int, longer: int
 ) -> tuple[BlockPlan, Sequence[int]]:
     """The block protocol's plan and every t_btA, for frames that are `longer` by so many bytes."""
-    traces = [trace for trace in (scenario.rate_trace, scenario.ack_rate_trace) if trace]
+    traces = [trace for trace in (scenario.rates.trace, scenario.ack_rates.trace) if trace]
     guard = scenario.guard + max(map(_usual_gap, traces), default=0)
     packet, _, ack_waits, wait = schedule(replace(scenario, overhead=scenario.overhead + longer, guard=guard))
     if scenario.side and isinstance(cluster := predict(scenario), ClusterPrediction):

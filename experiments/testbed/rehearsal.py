@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
+from turncast.channel import RateTable
 from turncast.experiments.prediction.limit import capacity, limit
 from turncast.experiments.runs.efficiency import efficiency
 from turncast.experiments.runs.measures import Measured
@@ -106,7 +107,7 @@ def _miniature(scenario: Scenario, size: int) -> tuple[Scenario, int]:
     if shrink <= 1:
         return scenario, size
     trip = max(link.delay + link.back.delay for link in scenario.links) + scenario.turnaround
-    slower = min(shrink, trip / SECOND * scenario.rate / (8 * scenario.payload) / _IN_FLIGHT)
+    slower = min(shrink, trip / SECOND * scenario.rates.first / (8 * scenario.payload) / _IN_FLIGHT)
     if scenario.blocks_per_turn:
         slower = min(slower, scenario.block_packets / _BLOCK_PACKETS)
     return _slowed(scenario, slower) if slower > 1 else scenario, round(size / shrink)
@@ -126,7 +127,7 @@ def _fewer_receivers(scenario: Scenario) -> Scenario:
         receiver_keys=tuple(
             (places[k], key, value) for k, key, value in scenario.receiver_keys if k in places
         ),
-        ack_rate=max(1, round((scenario.ack_rate or scenario.rate) / crowding)),
+        ack_rate=max(1, round(scenario.ack_rates.lowest / crowding)),
         ack_rate_trace=None,
         ack_rate_changes=(),
         guard=round(scenario.guard * crowding),
@@ -138,12 +139,16 @@ def _slowed(scenario: Scenario, factor: float) -> Scenario:
         return max(1, round(rate / factor))
 
     window = round(scenario.block_packets / factor) if scenario.blocks_per_turn else scenario.block_packets
+    table = scenario.rate_trace if isinstance(scenario.rate_trace, RateTable) else None
+    follows = scenario.ack_rates is scenario.rates
     return replace(
         scenario,
         rate=lower(scenario.rate),
-        rate_trace=None,
+        rate_trace=table and replace(table, rates=tuple(rate and lower(rate) for rate in table.rates)),
         rate_changes=tuple(replace(change, rate=lower(change.rate)) for change in scenario.rate_changes),
         ack_rate=scenario.ack_rate or scenario.rate,
+        ack_rate_trace=scenario.ack_rate_trace if scenario.ack_rate else table,
+        ack_rate_changes=scenario.rate_changes if follows else scenario.ack_rate_changes,
         side_rate=scenario.side_rate and lower(scenario.side_rate),
         block_packets=window,
     )

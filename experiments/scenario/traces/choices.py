@@ -23,6 +23,11 @@ class Choices(NamedTuple):
     step: str = ""  # the time from row to row, where no column has it
     decimal: str = ""  # "comma" or "point"
 
+    @property
+    def typed(self) -> list[str]:
+        """Those that were made, for advice that adds one more."""
+        return [f"{name}={value}" for name, value in self._asdict().items() if value]
+
 
 NONE = Choices()
 

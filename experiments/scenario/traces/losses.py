@@ -1,5 +1,8 @@
 """Loss traces: ping's output, a plain sequence of 0s and 1s, or one column of a table.
 
+A column's heading must say whether it marks losses or deliveries, or else the user must. Only where nobody
+wrote a heading does the plain convention hold, that 1 is lost.
+
 A column named like `seq` puts the rows in order, and must have no gaps.
 """
 
@@ -9,20 +12,30 @@ import re
 from turncast.experiments.scenario.traces.choices import NONE, Choices, advice
 from turncast.experiments.scenario.traces.ping import looks_like_ping, read_ping
 from turncast.experiments.scenario.traces.sequences import read_flags
-from turncast.experiments.scenario.traces.tables import FALSE, MISSING, TRUE, Table, is_value, words
+from turncast.experiments.scenario.traces.tables import (
+    FALSE,
+    MISSING,
+    TRUE,
+    Table,
+    is_value,
+    names_a_link,
+    words,
+)
 from turncast.node.quantities import shown
 
 # These serve in headings, and as a status column's values.
 _LOST = {
     *("lost", "loss", "losses", "drop", "drops", "dropped", "erased", "erasure", "missed", "missing"),
+    *("erasures", "unheard", "undelivered", "unanswered", "unacked", "errors", "timeouts"),
     *("timeout", "timedout", "timed", "unreachable", "fail", "failed", "failure", "error"),
     *("verloren", "verlust", "perdu", "perte", "perdido", "perso"),
 }
 _DELIVERED = {
     *("received", "recv", "rcvd", "rx", "delivered", "arrived", "ok", "success", "successful", "acked"),
-    *("reply", "replied", "answered", "alive", "reachable", "empfangen", "reçu", "recibido", "ricevuto"),
+    *("reply", "replied", "answered", "alive", "reachable", "heard", "decoded", "got", "seen"),
+    *("empfangen", "reçu", "recibido", "ricevuto"),
 }
-_EITHER = {"status", "state", "result", "up", "valid", "ack", "connected", "online"}
+_NEGATIONS = {"not", "no", "non", "nicht", "never", "without", "free"}
 _SEQUENCE = {"seq", "seqno", "seqnum", "sequence"}
 _ORDER = _SEQUENCE | {"time", "timestamp", "t", "date", "datetime", "packet", "probe", "frame", "index"}
 _FLAG = re.compile(r"'?\+?([01])(?:[.,]0+)?(?:e[-+]?0+)?")
@@ -42,7 +55,7 @@ def read_losses(text: str, choices: Choices, room: int) -> bytes:
         numbered = table.find(choices.column) if choices.column else _sequence_column(table)
         return _gaps(table, min(table.columns, default=0) if numbered is None else numbered, room)
     column = table.find(choices.column) if choices.column else _column(table)
-    lost = _marked(table, column, choices.lost) if choices.lost else _by_heading(table, column)
+    lost = _marked(table, column, choices.lost) if choices.lost else _by_heading(table, column, choices)
     return bytes(lost[row] for row in _order(table))
 
 
@@ -59,7 +72,19 @@ def _means_loss(text: str) -> bool | None:
     """What a heading or a status says, if it says one thing."""
     found = set(words(text))
     lost, delivered = bool(found & _LOST), bool(found & _DELIVERED)
-    return None if lost == delivered else lost != bool(found & {"not", "no", "non", "nicht"})
+    return None if lost == delivered else lost != bool(found & _NEGATIONS)
+
+
+def _true_is_lost(table: Table, column: int, *, chosen: bool = False) -> bool | None:
+    """What a 1 means in this column, if that is known."""
+    name = table.name(column)
+    if (said := _means_loss(name)) is not None:
+        return said
+    # A title that does not fit the columns may still be their header.
+    if not table.names and _means_loss(table.title) is False:
+        return None
+    # The name of a link makes the column that link's loss trace, once it is sure to be the one meant.
+    return True if table.unnamed or (names_a_link(name) and (chosen or table.width == 1)) else None
 
 
 def _is_sequence(table: Table) -> bool:
@@ -67,8 +92,7 @@ def _is_sequence(table: Table) -> bool:
     cells = [cell for row in table.sample for cell in row]
     filled = {k for row in table.sample for k, cell in enumerate(row) if cell}
     if len(filled) < 2:
-        name = table.name(min(filled, default=0))
-        if _means_loss(name) is False or set(words(name)) & _EITHER:
+        if filled and not _true_is_lost(table, min(filled)):
             return False
         in_words = any(_means_loss(c) is not None or (c.isalpha() and _flag(c) is not None) for c in cells)
         return not in_words and not any(_FLAG.fullmatch(cell) and "," in cell for cell in cells)
@@ -99,8 +123,9 @@ def _column(table: Table) -> int:
         return table.columns[0]
     flags = [k for k in table.columns if holds_flags(k) and not set(words(table.name(k))) & _SEQUENCE]
     named = [k for k in table.columns if _means_loss(table.name(k)) is not None]
-    told = [k for k in flags if k in named or any(_means_loss(row[k]) is not None for row in table.sample)]
-    if len(told) == 1 or (told and len({_by_heading(table, k) for k in told}) == 1):
+    statuses = [k for k in flags if any(_means_loss(row[k]) is not None for row in table.sample)]
+    told = [k for k in flags if k in named] or statuses  # a heading outweighs notes that read like a status
+    if len(told) == 1 or (told and len({_by_heading(table, k, NONE) for k in told}) == 1):
         return told[0]
     others = [k for k in table.columns if not only_orders(k)]
     if len(others) == 1 and others[0] in flags + named:
@@ -120,23 +145,19 @@ def _column(table: Table) -> int:
     )
 
 
-def _by_heading(table: Table, column: int) -> bytes:
+def _by_heading(table: Table, column: int, choices: Choices) -> bytes:
     cells, name = table.cells(column), table.name(column)
-    true_is_lost = _means_loss(name)
-    # A title that does not fit the columns may still be their header.
-    unsure = set(words(name)) & (_EITHER | _DELIVERED) or (
-        table.width > 1 and not table.names and _means_loss(table.title) is False
-    )
+    true_is_lost = _true_is_lost(table, column, chosen=bool(choices.column))
     meanings: dict[str, bool] = {}
     for cell in dict.fromkeys(cells):
         flag, status = _flag(cell), _means_loss(cell)
-        if flag is not None and true_is_lost is None and unsure:
+        if flag is not None and true_is_lost is None:
             raise ValueError(
                 f"{shown(name or table.title)} does not tell whether {shown(cell)} is a lost frame or a "
-                f"delivered one. Say what marks a loss {advice('lost=0')}"
+                f"delivered one. Say what marks a loss, 0 or 1, {advice(*choices.typed, 'lost=0')}"
             )
         if flag is not None:
-            meanings[cell] = flag == (true_is_lost is not False)
+            meanings[cell] = flag == true_is_lost
         elif status is not None and cell != name:
             meanings[cell] = status
         else:

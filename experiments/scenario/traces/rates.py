@@ -1,32 +1,29 @@
-"""Rate traces: Mahimahi's timestamps, or a table of times and rates, which is turned into them.
+"""Rate traces: Mahimahi's timestamps, a table of times and rates, or iperf3's output.
 
-Each rate of a table holds until the next row, and the last as long as the one before.
+Each rate of a table holds until the next, and the last as long as the one before. A blank is no measurement.
+A column is used only if its heading says what it is, or the user does.
 """
 
 import itertools
-import math
 import re
-from collections.abc import Callable
-from datetime import UTC, datetime
+from collections.abc import Sequence
 
-from turncast.channel.settings import CHANCE_SIZE, MILLISECOND, SECOND
+from turncast.channel.settings import MILLISECOND, SECOND, RateTable, RateTrace
+from turncast.experiments.scenario.traces.cells import is_bare, read_rates_in, read_times_in
 from turncast.experiments.scenario.traces.choices import NONE, Choices, advice
-from turncast.experiments.scenario.traces.sequences import TOO_LONG, read_timestamps
-from turncast.experiments.scenario.traces.tables import Table, words
-from turncast.node.quantities import MAX_RATE, MAX_TIME, parse_rate, parse_time, shown
+from turncast.experiments.scenario.traces.iperf import looks_like_iperf, read_iperf
+from turncast.experiments.scenario.traces.sequences import read_timestamps
+from turncast.experiments.scenario.traces.tables import Table, names_a_link, words
+from turncast.node.quantities import MAX_RATE, MAX_TIME, parse_time, shown
 
 _TIME_NAMES = {
-    "time",
-    "t",
-    "timestamp",
-    "ts",
-    "date",
-    "datetime",
-    "elapsed",
-    "epoch",
-    "start",
-    "zeit",
-    "temps",
+    *("time", "times", "t", "timestamp", "timestamps", "ts", "date", "datetime", "elapsed", "epoch"),
+    *("start", "zeit", "temps"),
+}
+# Any other word may make it a time of another kind, as in "response time".
+_BESIDE_TIME = {
+    *("unix", "utc", "gmt", "local", "iso", "wall", "clock", "stamp", "relative", "rel", "offset", "since"),
+    *("in", "of", "day", "interval", "sample", "test", "log", "mahimahi"),
 }
 _RATE_NAMES = {"rate", "bitrate", "throughput", "goodput", "bandwidth", "bw", "capacity", "speed"}
 _TIME_UNIT = re.compile(r"[mnuµ]?s|[mnu]?secs?|(?:milli|micro|nano)?seconds?|min|minutes?|hours?")
@@ -35,61 +32,139 @@ _RATE_UNIT = re.compile(
     r"[ _.]?(?:/|p|per[ _.]|[_.])(?:s|sec|second)(?![^\W_])",
     re.I,
 )
-_NUMBER = re.compile(r"'?\+?([0-9.,][0-9.,'’\s]*)([eE][-+]?[0-9]{1,2})?\s*([^\W\d][\w/]*)?")
-_CLOCK = re.compile(r"(.*?)[ T]?([0-9]{1,3}):([0-5][0-9]):([0-5][0-9](?:[.,][0-9]+)?)")
-_FEWEST_CHANCES = 20  # with fewer, rounding to whole chances would move the mean by more than 2.5%
+# A saved table has each step's length, so that the last is exact too.
+_SAVED_HEADER = "duration_ns,bit/s\n"
+_SAVED_ROW = re.compile(r"([0-9]{1,19}),([0-9]{1,19})")
 
 
-def read_rates(text: str, choices: Choices, room: int) -> list[int]:
-    """The millisecond of each chance to send. Reading may stop soon after `room` of them."""
+def read_rates(text: str, choices: Choices, room: int) -> RateTrace | RateTable | None:
+    """None if there are no entries. Reading may stop soon after `room` of them."""
+    if choices == NONE and text.startswith(_SAVED_HEADER):
+        return _from_saved(text)
+    if looks_like_iperf(text):
+        intervals = read_iperf(text, choices)
+        seconds = [each.start for each in intervals] + [each.end for each in intervals[-1:]]
+        return _steps([round(each * SECOND) for each in seconds], [each.rate for each in intervals])
     table = Table(text)
     if choices == NONE and _is_mahimahi(table):
-        return read_timestamps(text, room)
+        return _chances(text, room)
     if not table.rows:
-        return []
+        return None
     if choices.decimal.lower() not in ("", "comma", "point"):
         raise ValueError(f"decimal={shown(choices.decimal)} is neither comma nor point.")
     time, rate = _columns(table, choices)
     time_unit = choices.time_unit or (_time_unit(table.name(time)) if time is not None else "")
-    if rate is None:
-        assert time is not None
-        times = _times(table, time, time_unit or "ms", choices.decimal)
-        return read_timestamps("\n".join(str(round(each)) for each in times), room)
+    if rate is not None:
+        return _from_table(table, time, rate, time_unit, choices)
+    assert time is not None
+    times = read_times_in(table, time, time_unit or "ms", choices.decimal)
+    return _chances("\n".join(str(round(each / MILLISECOND)) for each in times), room)
+
+
+def saved_table(table: RateTable) -> str:
+    """Text that reads back as exactly this table."""
+    rows = (f"{duration},{rate}\n" for duration, rate in zip(table.durations, table.rates, strict=True))
+    return _SAVED_HEADER + "".join(rows)
+
+
+def _from_saved(text: str) -> RateTable | None:
+    edges, rates = [0], []
+    for line in text.split()[1:]:
+        if (row := _SAVED_ROW.fullmatch(line)) is None:
+            raise ValueError(f"{shown(line)} is not a duration and a rate in whole numbers. Mend the row.")
+        edges.append(edges[-1] + int(row[1]))
+        rates.append(int(row[2]))
+    return _steps(edges, rates)
+
+
+def _chances(text: str, room: int) -> RateTrace | None:
+    times = read_timestamps(text, room)
+    return RateTrace(tuple(times)) if times else None
+
+
+def _steps(edges: Sequence[int], rates: Sequence[float]) -> RateTable | None:
+    """Rate k holds from edge k to the next. Neighbours with one rate become one step."""
+    if not rates:
+        return None
+    if max(rates) > MAX_RATE or edges[-1] - edges[0] > MAX_TIME:
+        raise ValueError("this table passes the limit of 1 Tbit/s or of 30 days. Check its units.")
+    whole = [round(rate) for rate in rates]
+    firsts = [row for row, rate in enumerate(whole) if not row or rate != whole[row - 1]]
+    starts = tuple(edges[row] - edges[0] for row in firsts)
+    return RateTable(starts, tuple(whole[row] for row in firsts), edges[-1] - edges[0])
+
+
+def _from_table(
+    table: Table, time: int | None, rate: int, time_unit: str, choices: Choices
+) -> RateTable | None:
+    filled = [row for row, cell in enumerate(table.cells(rate)) if cell]
+    if not filled:
+        raise ValueError(f"column {shown(table.label(rate))} is blank. Choose another with column=.")
+    measured = table.keeping(filled)
     unit = choices.unit or _rate_unit(table.name(rate))
+    _require_units(measured, time, rate, time_unit, unit, choices)
+    rates = read_rates_in(measured, rate, unit, choices.decimal)
+    if time is None:
+        step = _step(choices.step)
+        return _steps([step * row for row in (*filled, len(table.rows))], rates)
+    times = read_times_in(measured, time, time_unit, choices.decimal)
+    for row, (before, after) in enumerate(itertools.pairwise(times), 1):
+        if after == before:
+            raise ValueError(f"{measured.place(row, time)} again. Keep one row for each time.")
+    if len(times) < 2:
+        raise ValueError("a table of rates needs two rows or more. For a steady rate, give it as the value.")
+    return _steps([*times, 2 * times[-1] - times[-2]], rates)
+
+
+def _require_units(
+    table: Table, time: int | None, rate: int, time_unit: str, unit: str, choices: Choices
+) -> None:
+    first = table.rows[0][1]
     wanted = {
-        "time_unit=s": time is not None and not time_unit and _is_bare(table.rows[0][1][time]),
-        "unit=kbit/s": not unit and _is_bare(table.rows[0][1][rate]),
+        "time_unit=s": time is not None and not time_unit and is_bare(first[time]),
+        "unit=kbit/s": not unit and is_bare(first[rate]),
         "step=1s": time is None and not choices.step,
     }
     if any(wanted.values()):
         what = f"rates in column {shown(table.label(rate))}"
         what += f" and times in column {shown(table.label(time))}" if time is not None else ""
         lacking = "the time from row to row" if wanted["step=1s"] else "the units"
-        given = [f"{name}={value}" for name, value in choices._asdict().items() if value]
         raise ValueError(
             f"this is a table with {what}, but it does not tell {lacking}. "
-            f"Say so {advice(*given, *filter(wanted.__getitem__, wanted))}"
+            f"Say so {advice(*choices.typed, *filter(wanted.__getitem__, wanted))}"
         )
-    rates = _quantities(table, rate, unit, _bits_a_second, choices.decimal)
-    if time is None:
-        step = _chosen("step", choices.step, parse_time) / MILLISECOND
-        return _chances([step * row for row in range(len(rates) + 1)], rates, room)
-    times = _times(table, time, time_unit, choices.decimal)
-    for row, (before, after) in enumerate(itertools.pairwise(times), 1):
-        if after == before:
-            raise ValueError(f"{table.place(row, time)} again. Keep one row for each time.")
-    if len(times) < 2:
-        raise ValueError("a table of rates needs two rows or more. For a steady rate, give it as the value.")
-    # The last row lasts as long as the one before it.
-    return _chances([each - times[0] for each in (*times, 2 * times[-1] - times[-2])], rates, room)
+
+
+def _step(text: str) -> int:
+    try:
+        step = parse_time(text)
+    except ValueError as error:
+        raise ValueError(f"step={error}") from None
+    if not step:
+        raise ValueError("step= must be above 0.")
+    return step
 
 
 def _is_mahimahi(table: Table) -> bool:
     if any(cell for row in table.sample for cell in row[1:]):
         return not table.names and len(table.sample) < 2
-    name = table.name(0)
     with_unit = any(_RATE_UNIT.search(re.sub(r"^[0-9.,]+", "", row[0])) for row in table.sample[:1])
-    return not (with_unit or _rate_unit(name)) and _time_unit(name) in ("", "ms")
+    return not with_unit and _may_be_timestamps(table, 0) and _time_unit(table.name(0)) in ("", "ms")
+
+
+def _may_be_timestamps(table: Table, column: int) -> bool:
+    name = table.name(column)
+    return table.unnamed or names_a_link(name) or _is_time(name) or words(name) == ["mahimahi"]
+
+
+def _is_time(name: str) -> bool:
+    """Whether the heading says that this is when each row was measured, as "time_s" and "ms" do."""
+    telling = set(words(name)) - _BESIDE_TIME
+    return bool(telling) and all(word in _TIME_NAMES or _TIME_UNIT.fullmatch(word) for word in telling)
+
+
+def _is_rate(name: str) -> bool:
+    return bool(_rate_unit(name) or set(words(name)) & _RATE_NAMES)
 
 
 def _rate_unit(name: str) -> str:
@@ -104,177 +179,48 @@ def _time_unit(name: str) -> str:
     return units[-1] if units and not _rate_unit(name) else ""
 
 
-def _is_bare(cell: str) -> bool:
-    number = _NUMBER.fullmatch(cell)
-    return number is not None and not number[3]
-
-
 def _columns(table: Table, choices: Choices) -> tuple[int | None, int | None]:
     """Those of the times and of the rates. Times alone are Mahimahi's timestamps."""
-
-    def only(able: list[int], what: str, choice: str) -> int:
-        if len(able) != 1:
-            able = able or table.columns or [0]
-            raise ValueError(
-                f"the {what} could be in any of the columns {table.listed(able)}. "
-                f"Choose one {advice(f'{choice}={table.label(able[0])}')}"
-            )
-        return able[0]
-
-    def is_rate(name: str) -> bool:
-        return bool(_rate_unit(name) or set(words(name)) & _RATE_NAMES)
-
     if choices.step and (choices.time or choices.time_unit):
         raise ValueError("step= stands in for a column of times, so it does not go with time= or time_unit=.")
     time = table.find(choices.time) if choices.time else None
     rate = table.find(choices.column) if choices.column else None
     if time is not None and time == rate:
         raise ValueError("time= and column= name the same column.")
-    free = [k for k in table.columns if k not in (time, rate)]
-    timed = [k for k in free if set(words(table.name(k))) & _TIME_NAMES and not is_rate(table.name(k))]
-    timed = timed or [k for k in free if _time_unit(table.name(k))]
     if time is None and not choices.step:
-        if timed:
-            time = only(timed, "times", "time")
-        elif len(free) + (rate is not None) > 1 and not is_rate(table.name(free[0])):
-            time = free[0] if free[0] == table.columns[0] else only(free, "times", "time")
-        elif choices.time_unit and table.columns[0]:  # pandas's index
-            time = 0
-    free = [k for k in free if k != time and k not in timed]
+        time = _time_column(table, rate, choices)
+    free = [k for k in table.columns if k != time and not _is_time(table.name(k))]
     if rate is None and free:
-        rate = only([k for k in free if is_rate(table.name(k))] or free, "rates", "column")
-        if time is None and not (choices.unit or choices.step or is_rate(table.name(rate))):
+        rate = _only(table, [k for k in free if _is_rate(table.name(k))] or free, "rates", "column", choices)
+        if time is None and not (choices.unit or choices.step) and _may_be_timestamps(table, rate):
             return rate, None
     if rate is None and (time is None or choices.unit):
         raise ValueError("this table has no column of rates.")
     return time, rate
 
 
-def _chosen(name: str, text: str, parse: Callable[[str], float]) -> float:
-    try:
-        return parse(text)
-    except ValueError as error:
-        raise ValueError(f"{name}={error}") from None
+def _time_column(table: Table, rate: int | None, choices: Choices) -> int | None:
+    free = [k for k in table.columns if k != rate]
+    if timed := [k for k in free if _is_time(table.name(k))]:
+        named = [k for k in timed if set(words(table.name(k))) & _TIME_NAMES]
+        return _only(table, named or timed, "times", "time", choices)
+    if len(table.columns) < 2 or _is_rate(table.name(free[0])):
+        return 0 if choices.time_unit and any(table.columns[:1]) else None  # pandas's index
+    first = free[0]
+    dated = ":" in table.rows[0][1][first]
+    if first == table.columns[0] and (table.unnamed or choices.time_unit or dated):
+        return first
+    raise ValueError(
+        f"no heading of {table.listed(table.columns)} tells when a row was measured. Name that column with "
+        f"time=, or give the time from row to row {advice(*choices.typed, 'step=1s')}"
+    )
 
 
-def _bits_a_second(unit: str) -> float:
-    try:
-        return parse_rate(f"1 {unit}")
-    except ValueError:
+def _only(table: Table, able: list[int], what: str, choice: str, choices: Choices) -> int:
+    if len(able) > 1:
+        likely = next((k for k in able if _rate_unit(table.name(k))), able[0])
         raise ValueError(
-            f"{shown(unit)} is not a unit of rate, like bit/s, kbit/s, Mbit/s or kB/s."
-        ) from None
-
-
-def _milliseconds(unit: str) -> float:
-    try:
-        return parse_time(f"1 {unit}") / MILLISECOND
-    except ValueError:
-        raise ValueError(f"{shown(unit)} is not a unit of time, like s, ms or min.") from None
-
-
-def _quantities(
-    table: Table, column: int, unit: str, scale: Callable[[str], float], decimal: str
-) -> list[float]:
-    """A column's numbers, each in its own unit or else in `unit`."""
-    numbers = []
-    for row, cell in enumerate(table.cells(column)):
-        number = _NUMBER.fullmatch(cell[:100])
-        if number is None or not (number[3] or unit):
-            fault = "has no unit" if number else "is not a number of 0 or more"
-            raise ValueError(f"{table.place(row, column)}, which {fault}. Mend or remove the row.")
-        numbers.append((re.sub(r"['’\s]", "", number[1]), number[2] or "", number[3] or unit))
-    mark = {"comma": ",", "point": "."}.get(decimal.lower()) or _decimal_mark(table, column, numbers)
-    other = ",."[mark == ","]
-    form = re.compile(rf"(?=.*[0-9])(?:[0-9]*|[0-9]{{1,3}}(?:[{other}][0-9]{{3}})+)(?:[{mark}][0-9]*)?")
-    scales = {unit: scale(unit)} if unit else {}
-    values = []
-    for row, (digits, exponent, own) in enumerate(numbers):
-        try:
-            if not form.fullmatch(digits):
-                raise ValueError(f'the column\'s decimal mark is "{mark}".')
-            if own not in scales:
-                scales[own] = scale(own)
-        except ValueError as error:
-            raise ValueError(f"{table.place(row, column)}, but {error}") from None
-        values.append(float(digits.replace(other, "").replace(mark, ".") + exponent) * scales[own])
-    return values
-
-
-def _decimal_mark(table: Table, column: int, numbers: list[tuple[str, str, str]]) -> str:
-    """One number that can be read only one way decides for its column."""
-    doubtful = None
-    for row, (digits, exponent, _) in enumerate(numbers):
-        marks = re.findall("[.,]", digits)
-        if not exponent and re.fullmatch(r"[1-9][0-9]{0,2}[.,][0-9]{3}", digits):
-            # A point marks thousands only where commas are decimal, and there spreadsheets use semicolons.
-            if doubtful is None and (marks == [","] or table.separator == ";"):
-                doubtful = row
-        elif marks:
-            return marks[-1] if marks.count(marks[-1]) == 1 else ",."[marks[-1] == ","]
-    if doubtful is not None:
-        raise ValueError(
-            f"{table.place(doubtful, column)}, where the mark may part thousands or decimals. "
-            f"Name the decimal mark, comma or point, {advice('decimal=comma')}"
+            f"the {what} could be in any of the columns {table.listed(able)}. "
+            f"Choose one {advice(*choices.typed, f'{choice}={table.label(likely)}')}"
         )
-    return "."
-
-
-def _times(table: Table, column: int, unit: str, decimal: str) -> list[float]:
-    """Milliseconds. Dates and times of day count from the first."""
-    cells = table.cells(column)
-    if ":" in cells[0] or re.match("[0-9]{4}-", cells[0]):
-        times = [_instant(cell, cells[0]) for cell in cells]
-        if None in times:
-            place = table.place(times.index(None), column)
-            raise ValueError(f"{place}, which is not a time like 2025-01-31 12:00:05, or 12:00:05.")
-        seconds = [time for time in times if time is not None]
-        found = [round(1000 * (time - seconds[0]), 3) for time in seconds]
-    else:
-        found = _quantities(table, column, unit, _milliseconds, decimal)
-    for row, (before, after) in enumerate(itertools.pairwise(found), 1):
-        if after < before:
-            raise ValueError(f"{table.place(row, column)}, which goes back. Sort the rows by time.")
-    return found
-
-
-def _instant(cell: str, first: str) -> float | None:
-    """Seconds. A date in a local order cannot be read, but does no harm while it stays the same."""
-    try:
-        moment = datetime.fromisoformat(cell)
-        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-    except ValueError:
-        clock, start = _CLOCK.fullmatch(cell[:100]), _CLOCK.fullmatch(first[:100])
-    if clock is None or start is None or clock[1] != start[1]:
-        return None
-    return 3600 * int(clock[2]) + 60 * int(clock[3]) + float(clock[4].replace(",", "."))
-
-
-def _chances(edges: list[float], rates: list[float], room: int) -> list[int]:
-    """Rate k holds from edge k to the next. A chance comes whenever 1,500 more bytes could have been sent."""
-    if max(rates) > MAX_RATE or edges[-1] * MILLISECOND > MAX_TIME:
-        raise ValueError("this table passes the limit of 1 Tbit/s or of 30 days. Check its units.")
-    per_bit = MILLISECOND / SECOND / (8 * CHANCE_SIZE)
-    shares = [
-        rate * (end - start) * per_bit
-        for rate, (start, end) in zip(rates, itertools.pairwise(edges), strict=True)
-    ]
-    total = sum(shares)
-    if total > room:
-        raise ValueError(
-            f"this table makes {total:,.0f} chances of 1500 B, but {TOO_LONG} Or check its units."
-        )
-    if total < _FEWEST_CHANCES:
-        raise ValueError(
-            f"this table carries only {total * CHANCE_SIZE:,.0f} B in all, too little for chances of 1500 B. "
-            "Check its units, or give the rates as rate_changes."
-        )
-    times: list[int] = []
-    done, stretch = 0.0, round(total) / total
-    for share, (start, end) in zip(shares, itertools.pairwise(edges), strict=True):
-        share *= stretch
-        due = range(len(times) + 1, math.floor(done + share + 1e-6) + 1)
-        times += [min(round(start + (k - done) / share * (end - start)), round(end)) for k in due]
-        done += share
-    times[-1] = max(1, round(edges[-1]))  # the last timestamp is the period
-    return times
+    return able[0]

@@ -4,6 +4,7 @@ The first rows show the separator, and which columns hold values. The data start
 is the header if it has a cell for each column, and whatever stands above that is a title.
 """
 
+import copy
 import csv
 import itertools
 import re
@@ -26,10 +27,13 @@ _LONGEST_LINE = 10_000
 _SEPARATORS = "\t;|, "  # a comma may be a decimal mark, and a space part of a cell, so they come last
 _FILLED = re.compile(r"""[^\s,;|"]|^""$""")  # pandas writes "" for a row whose only cell is missing
 _DECORATION = re.compile(r"[-=*+:|\s]{3,}|\"?sep=.\"?")
-_VALUE = re.compile(r"[-+'$]?[.,]?[0-9][-+0-9.,:/'’\seETZ]*(?:[a-zµ/%]{1,7})?", re.I)
+_VALUE = re.compile(r"[-+'$]?[.,]?[0-9][-+0-9.,:/_'’\seETZ]*(?:[a-zµ/%]{1,7})?", re.I)
 _UNIT = re.compile(r"[(\[]?(?:[mnuµ]?s|sec|seconds|min|[kmg]?i?(?:bits?|b)(?:/s|ps)|-?)[)\]]?", re.I)
 _SPACED_CELL = re.compile(r'"([^"]*)"|([0-9-]{10} [0-9]{2}:\S+|\S+(?: [(\[]\S+[)\]])?)')
 _INDEX = {"", "#", "index", "idx", "i", "n", "no", "nr", "id", "row", "unnamed: 0"}
+# What pandas, R and spreadsheets put above a column that has no name.
+_PLACEHOLDER = re.compile(r"x?|(?:[xv]|column ?|col|unnamed: )?[0-9]+", re.I)
+_LINK = re.compile(r"(?:(?:up|down)link|forward|back|return|reverse|receiver)(?:link|path)?[0-9]*")
 
 
 class Table:
@@ -76,6 +80,17 @@ class Table:
         if self.names and len(filled) > 1 and self.name(filled[0]).lower() in _INDEX:
             return filled[1:]
         return filled
+
+    @property
+    def unnamed(self) -> bool:
+        """Whether nobody gave the columns a heading, so that a format's own convention holds."""
+        return all(_PLACEHOLDER.fullmatch(self.name(k)) for k in self.columns)
+
+    def keeping(self, rows: Iterable[int]) -> "Table":
+        """The table with only these rows."""
+        part = copy.copy(self)
+        part.rows = [self.rows[row] for row in rows]
+        return part
 
     def name(self, column: int) -> str:
         return self.names[column] if self.names else ""
@@ -160,6 +175,11 @@ class Table:
 def words(name: str) -> list[str]:
     """A heading's words in lower case, from "isLost", "is_lost" or R's "is.lost"."""
     return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", name).lower())
+
+
+def names_a_link(name: str) -> bool:
+    """Whether a heading tells only which link was measured, as "Downlink" and "receiver 2" do."""
+    return bool(_LINK.fullmatch("".join(words(name))))
 
 
 def is_value(cell: str) -> bool:

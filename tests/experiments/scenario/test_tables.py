@@ -56,6 +56,8 @@ def test_faulty_table_is_refused_with_its_name_and_the_cause(tmp_path, change, w
         "[ 5  8 10 13 17]",
         "5.000e+00\n8.000e+00\n1.000e+01\n1.300e+01\n1.700e+01\n",
         "need;burst\n1;5\n2;8\n3;10\n4;13\n5;17\n",
+        "burst,missing\n5,1\n8,2\n10,3\n13,4\n17,5\n",
+        "burst,note\n5,few\n8,some\n10,more\n13,many\n17,all\n",
         ",N\n0,5\n1,8\n2,10\n3,13\n4,17\n",
     ],
 )
@@ -66,6 +68,16 @@ def test_bursts_read_as_other_programs_write_them(text):
 def test_bursts_whose_needs_are_out_of_order_are_refused():
     with pytest.raises(ValueError, match="the needs 1, 2, 3"):
         parse_table("need,burst\n2,8\n1,5\n")
+
+
+def test_a_table_for_blocks_of_one_packet_has_one_burst():
+    assert parse_table("need,burst\n1,5\n") == (5,)
+
+
+@pytest.mark.parametrize("text", ["need,seconds\n1,5\n2,8\n", "missing\n1\n2\n", "a,b\n1,5\n2,8\n"])
+def test_an_unknown_heading_is_not_taken_for_the_bursts(text):
+    with pytest.raises(ValueError, match='Name one of them "burst"'):
+        parse_table(text)
 
 
 def test_a_slip_in_an_edited_table_is_refused_with_its_line():

@@ -49,6 +49,11 @@ LOSSES = {
     "no header": (table("", "{},{}"), ""),
     "deliveries": (table("seq,received\n", "{},{}", "1", "0"), ""),
     "deliveries alone": (table("delivered\n", "{1}", "1", "0"), ""),
+    "heard": (table("seq,heard\n", "{},{}", "1", "0"), ""),
+    "notes like a status": ("lost,note\n0,ok\n1,rain\n1,rain\n0,ok\n0,ok\n0,ok\n", ""),
+    "free of errors": (table("seq,error_free\n", "{},{}", "1", "0"), ""),
+    "an unknown heading, explained": (table("seq,good\n", "{},{}", "1", "0"), "lost=0"),
+    "an unknown heading alone, explained": (table("good\n", "{1}", "1", "0"), "lost=0"),
     "a negation": (table("not_received\n", "{1}"), ""),
     "a status": (table("icmp_seq,status\n", "{},{}", "Success", "timed out"), ""),
     "both ways of saying it": (table("lost,ok\n", "{1}", "0,1", "1,0"), ""),
@@ -71,8 +76,7 @@ def test_a_table_of_losses_is_read_by_its_header_or_by_choice(read, text, choice
     assert read("loss", text, choices).lost == LOST
 
 
-# 240 kbit/s for a second is a chance every 50 ms. Then comes a second of nothing, and one of 120 kbit/s.
-CHANCES = (*range(50, 1001, 50), *range(2100, 3001, 100))
+# 240 kbit/s for a second, then a second of nothing, and one of 120 kbit/s.
 RATES = {
     "units in brackets": ("Time (s),Rate [kbit/s]\n0,240\n1,0\n2,120\n", ""),
     "units in names": (",t_ms,rtt_ms,rx_Mbps\n0,5000,9,0.24\n1,6000,9,0\n2,7000,9,0.12\n", ""),
@@ -87,14 +91,49 @@ RATES = {
     "one of two": ("s,up,down\n0,1,240\n1,1,0\n2,1,120\n", "column=down unit=kbps"),
     "rates alone": ("kbit/s\n240\n0\n120\n", "step=1 s"),
     "a chosen mark": ("s;bit/s\n0;240.000\n1;0\n2;120.000\n", "decimal=comma"),
-    "Mahimahi from pandas": (",0\n" + "".join(f"{n},{ms}\n" for n, ms in enumerate(CHANCES)), ""),
-    "Mahimahi in seconds": ("time (s)\n" + "".join(f"{ms / 1000}\n" for ms in CHANCES), ""),
+    "dotted dates": ("t,kbps\n2020.12.31_23.59.59,240\n2021.01.01_00.00.00,0\n2021.01.01_00.00.01,120\n", ""),
+    "slashes": ("time,kbps\n2021/1/31 23:59:59,240\n2021/2/1 0:00:00,0\n2021/2/1 0:00:01,120\n", ""),
+    "seconds since 1970": ("epoch_s,kbps\n1700000000.1,240\n1700000001.1,0\n1700000002.1,120\n", ""),
+    "blanks": ("s,kbps,note\n4,,a\n5,240,\n5,,b\n6,0,\n6.5,,c\n7,120,\n9,,d\n", ""),
+    "blanks and a step": ("kbps,note\n240,a\n,b\n0,c\n,d\n120,e\n,f\n", "step=500ms"),
+    "another kind of time": ("response_time_ms,s,kbps\n7,0,240\n8,1,0\n9,2,120\n", ""),
 }
 
 
 @pytest.mark.parametrize(("text", "choices"), RATES.values(), ids=RATES)
-def test_a_table_of_rates_becomes_chances_to_send(read, text, choices):
-    assert read("rate", text, choices).milliseconds == CHANCES
+def test_each_rate_of_a_table_holds_until_the_next(read, text, choices):
+    rates = read("rate", text, choices)
+    assert (rates.rates, rates.durations) == ((240_000, 0, 120_000), [10**9] * 3)
+
+
+CHANCES = (*range(50, 1001, 50), *range(2100, 3001, 100))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        ",0\n" + "".join(f"{n},{ms}\n" for n, ms in enumerate(CHANCES)),
+        "time (s)\n" + "".join(f"{ms / 1000}\n" for ms in CHANCES),
+    ],
+    ids=["from pandas", "in seconds"],
+)
+def test_a_column_of_times_alone_is_a_mahimahi_trace(read, text):
+    assert read("rate", text).milliseconds == CHANCES
+
+
+@pytest.mark.parametrize(
+    ("name", "kilobits", "seconds"),
+    [
+        ("rate-dotted-dates.csv column=DL_kbps", [4100, 3900, 5200, 6100, 800, 0, 1500, 4400, 4800, 5000], 1),
+        ("rate-blank-cells.csv column=download_mbps", [4100, 5200, 800, 1500, 4800], 2),
+        ("rate-blank-cells.csv column=upload_mbps", [390, 610, 0, 440, 500], 2),
+        ("rate-iperf3.txt", [4190, 5240, 0, 786, 10_500], 1),
+    ],
+)
+def test_files_that_people_have_give_their_rates(name, kilobits, seconds):
+    rates = load_scenario("paper", {"rate": f"trace:{FILES}/{name}"}).rate_trace
+    assert list(rates.rates) == [1000 * each for each in kilobits]
+    assert set(rates.durations) == {seconds * 10**9}
 
 
 def test_a_break_at_the_end_of_a_table_counts_in_its_period(read):
@@ -126,8 +165,19 @@ def test_a_break_at_the_end_of_a_table_counts_in_its_period(read):
         ("rate", "s,kbps\n0,500\n1,NA\n2,500\n", "", 'line 3 has "NA"'),
         ("rate", "s,kbps\n0,500\n2,500\n1,500\n", "", "line 4 .* goes back"),
         ("rate", "s,kbps\n0,500\n0,600\n1,500\n", "", "line 3 .* again"),
-        ("rate", "s,bps\n0,300\n1,600\n", "", "too little.*rate_changes"),
-        ("rate", "s,Gbps\n0,300\n1,600\n", "", "may hold 4,000,000 entries"),
+        ("rate", "s,bps\n0,0\n1,0\n", "", "carries nothing"),
+        ("rate", "s,Gbps\n0,3000\n1,600\n", "", "limit of 1 Tbit/s"),
+        ("rate", "s,kbps,note\n0,,a\n1,,b\n", "", '"kbps" is blank'),
+        ("rate", "rtt_ms,kbps\n20,500\n30,600\n", "", "no heading .* tells when"),
+        ("rate", "duration_s,kbps\n1,500\n2,600\n", "", "no heading .* tells when"),
+        ("rate", "throughput\n500\n600\n700\n", "", "unit=kbit/s step=1s"),
+        ("rate", "debit\n500\n600\n700\n", "", "unit=kbit/s step=1s"),
+        ("loss", table("seq,good\n", "{},{}"), "", '"good" does not tell.*lost=0'),
+        ("loss", table("seq,x\n", "{},{}"), "", '"x" does not tell'),
+        ("loss", table("good\n", "{1}"), "", '"good" does not tell'),
+        ("loss", table("# good\n", "{1}"), "", '"good" does not tell'),
+        ("loss", table("good,fast\n", "{1},0"), "column=good", "column=good lost=0"),
+        ("loss", table("1 = received\n", "{1}"), "", "does not tell"),
         ("rate", "0,500\n1,600\n", "time_unit=s unit=furlongs", '"furlongs" is not a unit of rate'),
     ],
 )
@@ -154,7 +204,7 @@ def test_the_choice_that_a_refusal_suggests_works_in_flags_and_files_and_once_sa
     flagged = load_scenario("paper", keys | {"title": "T"})
     assert flagged.loss.lost == tuple(entry in (3, 7, 8) for entry in range(20))
     assert flagged.loss_changes[0].loss.lost == (False,) * 20
-    assert (flagged.rate, flagged.rate_trace.milliseconds[-1]) == ((547 + 638) * 1000 // 2, 8000)
+    assert (flagged.rate, flagged.rate_trace.period) == ((547 + 638) * 1000 // 2, 8 * 10**9)
 
     text = 'title = "T"\n' + "".join(f'{key} = "{value}"\n' for key, value in keys.items())
     assert parse_scenario(text) == parse_scenario(text.replace('"', "")) == flagged
