@@ -18,7 +18,7 @@ _INTERVAL = re.compile(
     r"(?P<start>[0-9]+\.[0-9]+)- ?(?P<end>[0-9]+\.[0-9]+)\s+sec\s+[0-9.]+\s[KMGT]?Bytes\s+"
     r"(?P<rate>[0-9]+(?:\.[0-9]+)?)\s(?P<prefix>[KMGT]?)(?P<unit>bits|Bytes)/sec(?P<rest>.*)"
 )
-_JSON = re.compile(r'\{\s*"(?:start"\s*:\s*\{|event"\s*:\s*"start"|intervals"\s*:\s*\[)')
+_JSON = re.compile(r'"(?:intervals|test_start|bits_per_second)"\s*:')
 _LOST_DATAGRAMS = re.compile(r"([0-9]{1,15})/ *([0-9]{1,15}) +\(")
 _TOLERATED_LOSS = 0.01  # of UDP datagrams, before what was sent no longer stands for what was carried
 
@@ -44,8 +44,7 @@ def read_iperf(text: str, choices: Choices) -> list[Interval]:
     """The intervals of one test in one direction. `column=` chooses the direction, TX or RX."""
     if choices._replace(column="") != NONE:
         raise ValueError("iperf3's output tells its own times and units. Leave out every choice but column=.")
-    opening = _JSON.search(text[:_HEAD])
-    report = _from_json(text[opening.start() :]) if opening else _from_text(text)
+    report = _from_json(text) if _JSON.search(text[:_HEAD]) else _from_text(text)
     ways = {way: intervals for way, intervals in report.ways.items() if intervals}
     if not ways:
         raise ValueError("iperf3 reports no intervals here. Save a test that ran, without -i 0.")

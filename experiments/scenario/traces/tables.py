@@ -263,11 +263,17 @@ def _first_data_row(rows: list[list[str]], width: int) -> int:
     def values(row: list[str]) -> list[bool]:
         return [k < len(row) and is_value(row[k]) for k in valued]
 
+    def is_data(at: int) -> bool:
+        """Below a header, a row is data even if its values are all missing and only its notes are left."""
+        row, below_header = rows[at], at > 0 and len(rows[at - 1]) == len(rows[at]) == width
+        return any(values(row)) or _is_entry([row[k] for k in valued] if below_header else row)
+
     first = next((at for at, row in enumerate(rows) if len(row) == width and all(values(row))), len(rows))
     if first + 1 < len(rows) and _numbers_its_columns(rows[first], rows[first + 1]):
         return first + 1
     # A spoilt first row must not pass for a header, and shift the whole trace.
-    while first and (any(values(row := rows[first - 1])) or _is_entry(row)):
+    while first and is_data(first - 1):
+        row = rows[first - 1]
         if len(row) != width and not all(map(is_value, filter(None, row))):
             break
         if first < len(rows) and _numbers_its_columns(row, rows[first]):

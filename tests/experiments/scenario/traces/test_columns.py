@@ -96,6 +96,7 @@ RATES = {
     "seconds since 1970": ("epoch_s,kbps\n1700000000.1,240\n1700000001.1,0\n1700000002.1,120\n", ""),
     "blanks": ("s,kbps,note\n4,,a\n5,240,\n5,,b\n6,0,\n6.5,,c\n7,120,\n9,,d\n", ""),
     "blanks and a step": ("kbps,note\n240,a\n,b\n0,c\n,d\n120,e\n,f\n", "step=500ms"),
+    "a blank at first": ("kbps,note\n,a\n240,b\n0,c\n120,d\n", "step=1s"),
     "another kind of time": ("response_time_ms,s,kbps\n7,0,240\n8,1,0\n9,2,120\n", ""),
 }
 
@@ -173,6 +174,7 @@ def test_a_break_at_the_end_of_a_table_counts_in_its_period(read):
         ("rate", "throughput\n500\n600\n700\n", "", "unit=kbit/s step=1s"),
         ("rate", "debit\n500\n600\n700\n", "", "unit=kbit/s step=1s"),
         ("loss", table("seq,good\n", "{},{}"), "", '"good" does not tell.*lost=0'),
+        ("loss", "lost,note\nNaN,ok\n1,ok\n0,ok\n0,ok\n", "", 'line 2 has "NaN" in column "lost"'),
         ("loss", table("seq,x\n", "{},{}"), "", '"x" does not tell'),
         ("loss", table("good\n", "{1}"), "", '"good" does not tell'),
         ("loss", table("# good\n", "{1}"), "", '"good" does not tell'),

@@ -48,6 +48,11 @@ def test_streamed_json_reads_as_the_whole_document_does():
     assert read_rates(lines, NONE, 9) == read_rates(text, NONE, 9)
 
 
+def test_the_order_of_keys_in_json_does_not_matter():
+    text = (FILES / "parallel-omitted.json").read_text()
+    assert read_rates(json.dumps(json.loads(text), sort_keys=True), NONE, 9).rates == (3_986_451, 3_987_758)
+
+
 def test_a_summary_that_bears_no_mark_is_no_interval():
     assert read_rates(UDP.replace("sender", ""), NONE, 9).rates == (2_020_000, 1_990_000)
 
