@@ -54,6 +54,9 @@ def _stoppable(command: Command) -> Command:
 @click.option("--once", is_flag=True, help="Exit after one transfer, with status 0 if it was verified.")
 @click.option("--overwrite", is_flag=True, help="Replace existing files that differ.")
 @click.option("--silent", is_flag=True, help="Never transmit. Give the sender --repeat or --silent-loss.")
+@click.option(
+    "--skip-gaps", is_flag=True, help="Go on with a one-way live stream after a gap, or join one late."
+)
 @click.option("--neighbours", type=ADDRESS, metavar="GROUP:PORT",
               help="Recode for other receivers, and they for us, over this multicast group.")  # fmt: skip
 @click.option("--neighbours-interface", metavar="NAME", help="The interface that leads to them.")
@@ -73,6 +76,7 @@ def command(
     once: bool,
     overwrite: bool,
     silent: bool,
+    skip_gaps: bool,
     neighbours: Address | None,
     neighbours_interface: str | None,
     encrypt: bool,
@@ -99,12 +103,15 @@ def command(
         group, "anything but --group or --neighbours", interface=None if neighbours else interface
     )
     piped = into == "-"
+    if piped and sys.stdout is None:
+        raise click.UsageError("--into - needs a standard output, which is closed")
     if piped and log and log.exists() and os.path.samestat(log.stat(), os.fstat(1)):
         raise click.UsageError("--log and --into - would both write to standard output")
     options: Options = {
         "key": read_key(key_file, whole=True),
         "once": once,
         "silent": silent,
+        "skip_gaps": skip_gaps,
         "encrypt": encrypt,
     }
     require_encryption(options["key"], encrypt)
@@ -153,16 +160,15 @@ async def _through_channel(
 def _print_result(ended: "ReceiveEnded", console: Console, as_json: bool, piped: bool) -> None:
     from turncast.node import Status
 
-    console.clear()
     if as_json:
         result = {"status": ended.status, "detail": ended.detail, "files": list(map(asdict, ended.files))}
-        click.echo(json.dumps(result | {"left_out": list(map(asdict, ended.left_out))}), err=piped)
+        console.result(json.dumps(result | {"left_out": list(map(asdict, ended.left_out))}), err=piped)
     else:
         for file in ended.files:
             line = printable(f"{file.name}: {format_size(file.size)}, SHA-256 {file.sha256}")
             if piped:
                 console.inform(line)
             else:
-                click.echo(line)
+                console.result(line)
     if ended.status is not Status.COMPLETE:
         console.say(f"turncast: {ended.detail}")

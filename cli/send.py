@@ -161,7 +161,9 @@ async def _through_channel(
     from turncast.channel.live.client import ChannelLink
     from turncast.experiments.testbed.briefing import Briefing, sender_core, warm_up
     from turncast.experiments.testbed.own_policy import OwnPolicy
-    from turncast.node.transfers import run_sender
+    from turncast.node import FileSender, FileSource
+    from turncast.node.repeating import Repeater
+    from turncast.node.transfers import run_repeater, run_sender
 
     policy = OwnPolicy.from_file(given.pop("policy_from")) if "policy_from" in given else None
     others = {name: value for name, value in given.items() if name not in _SAID_TO_A_CHANNEL}
@@ -184,7 +186,15 @@ async def _through_channel(
             console.inform(
                 "The channel's scenario sends one block a turn. For speed, give it --blocks-per-turn auto."
             )
+
+        def renew(later: "Source") -> FileSender:
+            core = sender_core(replace(Briefing.decode(link.briefing), seed=None), later, key=key, **given)
+            assert isinstance(core, FileSender)
+            return core
+
         try:
+            if given.get("repeat") and isinstance(source, FileSource) and isinstance(cores[0], FileSender):
+                await run_repeater(Repeater(cores[0], source, renew), link, observe, link.origin)
             return await run_sender(cores[0], link, observe, link.origin)
         except EOFError:
             raise ConnectionError("The channel was stopped before the transfer was over.") from None

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from turncast.node.events import (
         Event,
         FileRecord,
+        Gap,
         LeftOut,
         Listening,
         Progress,
@@ -41,6 +42,7 @@ __all__ = [
     "FileSender",
     "FileSource",
     "FolderStore",
+    "Gap",
     "Geometry",
     "LeftOut",
     "Listening",

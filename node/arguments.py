@@ -83,6 +83,7 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "silent_loss": _probability,
     "encrypt": _flag,
     "repeat": _flag,
+    "skip_gaps": _flag,
     "interface": _text,
     "neighbours_interface": _text,
     "call": _text,

@@ -99,7 +99,7 @@ class BlockDone:
 
 @dataclass(frozen=True, slots=True)
 class Progress:
-    """Bytes of the stream sent to (at a sender) or stored by (at a receiver) the slowest station."""
+    """Bytes of the stream that a receiver holds, or that a sender expects its slowest receiver to hold."""
 
     time: int
     done: int
@@ -148,6 +148,14 @@ class AckSent:
     time: int
     block: int
     need: int
+
+
+@dataclass(frozen=True, slots=True)
+class Gap:
+    """A receiver has missed a live stream from this block on, and will go on with the next that it gets."""
+
+    time: int
+    block: int
 
 
 @dataclass(frozen=True, slots=True)
@@ -204,6 +212,7 @@ Event = (
     | Listening
     | RankRaised
     | AckSent
+    | Gap
     | ReceiveEnded
     | Heard
     | Dropped

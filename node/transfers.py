@@ -9,7 +9,7 @@ import os
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
-from typing import cast
+from typing import NoReturn, cast
 
 from turncast.coding import prepare_kernels
 from turncast.coding.kernels import never_wait_for_kernels
@@ -28,6 +28,7 @@ from turncast.node.links.kiss.modem import Modem
 from turncast.node.links.udp import UdpLink
 from turncast.node.neighbours.sharing import Sharing
 from turncast.node.receiving.receiver import Receiver
+from turncast.node.repeating import Repeater
 from turncast.node.sending.block_sender import BlockSender
 from turncast.node.sending.file.sender import FileSender
 from turncast.node.sending.file.sizing import SmallMtu
@@ -70,6 +71,14 @@ async def run_sender(
         if not core.done:
             await _take_leave(core.close(link.now()), link)
     return ended[0]
+
+
+async def run_repeater(repeater: Repeater, link: Link, on_event: Observer, start: int = 0) -> NoReturn:
+    """Until it is cancelled."""
+    try:
+        await repeater.run(link, on_event, start)
+    finally:
+        await _take_leave(repeater.core.close(link.now()), link)
 
 
 async def _take_leave(farewell: Sequence[Transmission], link: Link) -> None:
@@ -191,6 +200,9 @@ async def send(
     def name_results(results: Sequence[Result]) -> Sequence[Result]:
         return _name_missing(_count_addresses(results, len(unicast)) if one_each else results, unicast)
 
+    def make_core(source: Source) -> FileSender:
+        return FileSender(source, plan, seed=os.urandom(32), key=key, stamp=own_stamp())
+
     def all_but_the_end(event: Event) -> None:
         if on_event is not None and not isinstance(event, SendEnded):
             on_event(event)
@@ -199,7 +211,7 @@ async def send(
         if isinstance(source, list):
             source = stack.enter_context(await asyncio.to_thread(FileSource, source))
         try:
-            core = FileSender(source, plan, seed=os.urandom(32), key=key, stamp=own_stamp())
+            core = make_core(source)
         except SmallMtu as error:
             raise error.wrapped(modem.wrapper.size if modem else 0) from None
         link = (
@@ -215,6 +227,8 @@ async def send(
             prepare_kernels(wait=False)  # on numpy, making repair packets leaves gaps in a burst
         else:
             never_wait_for_kernels()  # the host may be the limit, and has no time for a needless load
+        if plan.repeat and isinstance(source, FileSource):
+            await run_repeater(Repeater(core, source, make_core), link, all_but_the_end)
         ended = await run_sender(core, link, all_but_the_end, name_results=name_results)
         await link.drain()
         if plan.silent_loss is not None and isinstance(link, UdpLink):
@@ -279,6 +293,7 @@ async def receive(
     once: bool = True,
     overwrite: bool = False,
     silent: bool = False,
+    skip_gaps: bool = False,
     number: int | None = None,
     interface: str | None = None,
     neighbours: Place | None = None,
@@ -296,6 +311,7 @@ async def receive(
     Wire(key := read_key(key, whole=True))  # refuses a weak key before anything is made
     require_encryption(key, arguments.read("encrypt", encrypt))
     interface, on_event = arguments.read("interface", interface), arguments.read("on_event", on_event)
+    arguments.read("skip_gaps", skip_gaps)
     if (number := arguments.read("number", number)) is not None:
         require_range("number", number, 1, 0xFFFF_FFFF)
     group = None if neighbours is None else arguments.address("neighbours", neighbours)
@@ -333,6 +349,7 @@ async def receive(
             key=key,
             once=once,
             silent=silent,
+            skip_gaps=skip_gaps,
             sharing=sharing,
             encrypt=encrypt,
             decrypts=not (modem and modem.call),

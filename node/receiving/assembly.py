@@ -12,7 +12,7 @@ from itertools import groupby
 from typing import Protocol
 
 from turncast.node.core import MILLISECOND, SECOND, ceil_div
-from turncast.node.events import Event, FileRecord, LeftOut, Progress, Status
+from turncast.node.events import Event, FileRecord, Gap, LeftOut, Progress, Status
 from turncast.node.hearing import Hearing
 from turncast.node.receiving import assembly_stock
 from turncast.node.receiving.assembly_stock import Pile, Stock
@@ -29,6 +29,7 @@ _FILES_AT_ONCE = 1_000  # a window can hold a million, and the sender must be an
 _BYTES_AT_ONCE = 64 << 20
 _SAVE_INTERVAL = SECOND  # a kill costs the packets of this long at most, or on a fast link of twice that
 _SAVED_AT_ONCE = 4 << 20
+_PROGRESS_INTERVAL, _COUNTING = 250 * MILLISECOND, MILLISECOND // 10  # and more for each block in hand
 _MOST_PILES, _MOST_PACKETS = 1 << 17, 1 << 23  # counted at once, which keeps the counting within 64 MB
 
 
@@ -56,6 +57,7 @@ class Assembly:
         self.blocks = MAX_BLOCKS  # how many the stream has, once the owner has set `size`
         self.deadline: int | None = None  # when `advance` is due
         self.sink: Sink | None = None
+        self.skips_gaps = False  # of a live stream
         self._owner, self._store, self._events, self._geometry = owner, store, events, geometry
         self._any_order = window is None and not store.ordered
         self._window = window or geometry.widest_window
@@ -66,12 +68,15 @@ class Assembly:
         self._end = ENDLESS  # of the stream's last packet, once the sink has had it
         self._heard = 0  # no packet of this block or a later one has come
         self._mask: tuple[object, int] = None, 0  # the latest that `_known` worked out, and for what
-        self._saved_at = 0
+        self._lost_before = 0  # no more packets of an earlier block will come
+        self._skipped_to: int | None = None
+        self._saved_at: int | None = 0  # None if the interval is to start with the first packet
+        self._next_count = self._held = 0
         self._closed = False
         # The block that the sink wants next.
         self._cursor = 0 if window is None else store.held(owner.fingerprint) // geometry.block_bytes
         resuming = self._any_order and store.begun(owner.fingerprint)
-        self._wary = resuming or (self._any_order and store.stocked())  # we may not need all the stream
+        self._stocked = resuming or (self._any_order and store.stocked())
         self._eager = resuming  # the sink is to open before its first block is in
         if resuming:
             self.deadline = 0
@@ -83,6 +88,13 @@ class Assembly:
     @size.setter
     def size(self, size: int) -> None:
         self._size, self.blocks = size, self._geometry.blocks(size)
+        if self._any_order and self._stock.shelf is None and not self._owner.guard.proven:
+            self._shelve_unproven()
+
+    @property
+    def _wary(self) -> bool:
+        """Whether we may not need all of the stream. Of a pipe that is still open, we do."""
+        return self._stocked and self._size is not None
 
     @property
     def base(self) -> int:
@@ -105,10 +117,15 @@ class Assembly:
     @property
     def limit(self) -> int:
         """The first block that cannot be taken now."""
-        roomy = self._stock.shelf is not None or self._stock.weight < assembly_stock.BUDGET
+        roomy = self._spills or self._stock.weight < assembly_stock.BUDGET
         if self._any_order and roomy and len(self._stock.piles) < self._most_piles:
             return self.blocks
         return (self._cursor if self._any_order else self.base) + self._window
+
+    @property
+    def _spills(self) -> bool:
+        """What may be a recording gets no more of the disk than of the memory."""
+        return self._stock.shelf is not None and self.sink is not None
 
     @property
     def pending(self) -> bool:
@@ -207,6 +224,32 @@ class Assembly:
             self._stock.put_whole(block, pile, data)
             self.advance(now)
 
+    def give_up_before(self, block: int, now: int) -> None:
+        """No more packets of earlier blocks will come, so the sink must do without what they lack."""
+        if block > max(self._lost_before, self._cursor):
+            self._lost_before, self._heard, self._eager = block, max(self._heard, block), True
+            self.advance(now)
+
+    def count_progress(self, now: int) -> None:
+        """Now and then, with the packets of unfinished blocks, since a block may take hours."""
+        if self._closed or now < self._next_count:
+            return
+        geometry, piles = self._geometry, self._stock.piles
+        self._next_count = now + _PROGRESS_INTERVAL + _COUNTING * len(piles)
+        # Those of a live stream's short blocks may be mostly padding.
+        packets = sum(
+            pile.count - pile.need(0)
+            for block, pile in piles.items()
+            if block >= self._cursor and (self._size or pile.count == geometry.block_packets)
+        )
+        if packets:
+            self._tell_progress(self._cursor * geometry.block_bytes + packets * geometry.payload, now)
+
+    def _tell_progress(self, reach: int, now: int) -> None:
+        padding, size = (self.sink.padding, self.sink.size or self._size) if self.sink else (0, self._size)
+        self._held, total = max(self._held, reach - padding), size and size - padding
+        self._events.append(Progress(now, min(self._held, total or self._held), total))
+
     def _take(self, block: int, count: int, parcel: Parcel, now: int) -> bool:
         """Whether the sink can now go on."""
         stock = self._stock
@@ -264,9 +307,11 @@ class Assembly:
         stock = self._stock
         if stock.shelf is None:
             return
-        if stock.weight > assembly_stock.BUDGET:
+        if self._spills and stock.weight > assembly_stock.BUDGET:
             stock.spill(self._known)
-        if stock.shelf.lasting and now >= self._saved_at + _SAVE_INTERVAL:
+        if self._saved_at is None:
+            self._saved_at = now
+        elif stock.shelf.lasting and now >= self._saved_at + _SAVE_INTERVAL:
             self._saved_at = now
             stock.save(everything=stock.weight < _SAVED_AT_ONCE)
 
@@ -317,6 +362,25 @@ class Assembly:
     def _refuse(self, refusal: Refusal, now: int) -> None:
         self._owner.end(now, refusal.status, str(refusal))
 
+    @property
+    def _shape(self) -> str:
+        geometry = self._geometry
+        shape = geometry.block_packets, geometry.payload, geometry.field_bits, self._size or self.blocks
+        return "-".join(map(str, shape))
+
+    def _shelve_unproven(self) -> None:
+        fingerprint = self._owner.fingerprint
+        if fingerprint != NO_FINGERPRINT and (shelf := self._store.unproven_shelf(fingerprint, self._shape)):
+            with suppress(OSError):  # then the packets are sent again
+                self._stock.use(shelf)
+            self._saved_at, self._eager = None, self._eager or bool(self._stock.piles)
+
+    def forget_unproven(self) -> None:
+        """Its sender has fallen silent, as a recording would."""
+        if self.sink is None and self._stock.shelf is not None:
+            self._stock.shelf.close(keep=False)
+            self._stock = Stock(self._geometry)
+
     def _open(self, now: int) -> Sink | None:
         first = self._stock.piles.get(self._cursor)
         if not self._eager and not (first and first.whole):
@@ -326,9 +390,7 @@ class Assembly:
             return None
         self.sink = self._store.open(self._owner.fingerprint, self._any_order, self._owner.guard.arrival)
         if self._any_order:
-            geometry = self._geometry
-            shape = geometry.block_packets, geometry.payload, geometry.field_bits, self._size or self.blocks
-            self._stock.use(self.sink.shelf("-".join(map(str, shape))))
+            self._stock.use(self.sink.shelf(self._shape))
         return self.sink
 
     def _fill(self, sink: Sink, now: int) -> None:
@@ -337,8 +399,7 @@ class Assembly:
             ready = sink.ready()
             self._follow(sink)
             if written > told and not (self._any_order and self._wants.provisional):
-                done, size = sink.offset - sink.padding, sink.size and sink.size - sink.padding
-                self._events.append(Progress(now, min(done, size or done), size))
+                self._tell_progress(sink.offset, now)
                 told = written
             # Already with the first file, or replaying a transfer that was cut short could bring it back.
             if sink.files or sink.finished:
@@ -352,6 +413,9 @@ class Assembly:
             ):
                 raise Refusal(Status.UNACCEPTABLE, "The stream is shorter than its manifest says.")
             piece = self._next_piece(sink.offset) if ready else None
+            if piece is None and ready and self._cursor < self._lost_before and not sink.busy:
+                self._pass_gap(sink, now)
+                continue
             if piece is None or len(sink.files) >= most_files or written >= _BYTES_AT_ONCE:
                 break
             sink.write(*piece)
@@ -359,6 +423,26 @@ class Assembly:
             self._tidy(now)
         if piece is not None or not ready or sink.busy:
             self.deadline = now + _SINK_RETRY
+
+    def _pass_gap(self, sink: Sink, now: int) -> None:
+        """The block that the sink waits for will never be whole. Files may still lie in what came of it."""
+        block, piles, block_bytes = self._cursor, self._stock.piles, self._geometry.block_bytes
+        later = (each for each, pile in piles.items() if each > block and (pile.whole or not self.skips_gaps))
+        following = min([self._lost_before, *later])
+        if not self.skips_gaps:
+            return sink.write(*self._remains(block, sink.offset) or (b"", following * block_bytes))
+        if block != self._skipped_to:
+            self._events.append(Gap(now, block))
+        self._skipped_to = following
+        sink.skip(following * block_bytes)
+
+    def _remains(self, block: int, offset: int) -> tuple[memoryview, int] | None:
+        """The next run of a block's source packets that reaches beyond `offset`, and where it starts."""
+        payload, start = self._geometry.payload, block * self._geometry.block_bytes
+        run = block in self._stock.piles and self._stock.readable(block, max(0, offset - start) // payload)
+        if not run or start + run[0] * payload + len(run[1]) <= offset:
+            return None
+        return memoryview(run[1]), start + run[0] * payload
 
     def _conclude(self, now: int) -> None:
         self._owner.begun = True  # even if it needed no packet
@@ -408,11 +492,22 @@ class Assembly:
             raise Refusal(Status.UNACCEPTABLE, "The stream is shorter than its manifest says.")
         return memoryview(data), start
 
+    def prepare_salvage(self, now: int) -> None:
+        """The sender has gone. Even if no block is whole, files may lie in the packets that came."""
+        if self.sink is None and not self._store.ordered and self._stock.piles:
+            self._eager = True
+            self.advance(now)
+
     def close(self, status: Status | None = None) -> Sequence[FileRecord]:
         """Keep what a later attempt can use. Returns the files that were put under their names."""
         status = status or self._owner.status
         self._closed, self.deadline = True, None
         stock, sink = self._stock, self.sink
+        if sink is None and stock.shelf is not None:
+            with suppress(OSError):
+                if status is Status.SILENT:
+                    stock.save()
+            stock.shelf.close(keep=status is Status.SILENT)
         if sink is not None:
             with suppress(OSError, Refusal):
                 if stock.shelf is not None and stock.shelf.lasting and not sink.finished:
@@ -445,11 +540,9 @@ class Assembly:
                 while (
                     sink.wants is passing and not sink.finished and sink.offset < start + geometry.block_bytes
                 ):
-                    run = stock.readable(block, max(0, sink.offset - start) // geometry.payload)
-                    at = start + run[0] * geometry.payload if run else 0
-                    if run is None or at + len(run[1]) <= sink.offset:
+                    if (remains := self._remains(block, sink.offset)) is None:
                         break
-                    sink.write(memoryview(run[1]), at)
+                    sink.write(*remains)
                     sink.drain()
                 if stock.shelf is not None and stock.weight > assembly_stock.BUDGET:
                     stock.spill(self._known)

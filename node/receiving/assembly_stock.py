@@ -107,8 +107,7 @@ class Stock:
         self._at_last_save: set[int] = set()
 
     def use(self, shelf: Shelf) -> None:
-        """Take up what an earlier attempt left there."""
-        self.shelf = shelf
+        """Take up what an earlier attempt left there. What is on the shelf used so far moves over."""
         for block, count, parcel in shelf.survey():
             pile = self.piles.setdefault(block, Pile(count))
             if parcel.form is Form.WHOLE:
@@ -116,6 +115,9 @@ class Stock:
                 pile.unsaved = []
             pile.shelved, pile.saved, pile.decoder = True, None, None
             pile.note(parcel)
+        if self.shelf is not None:
+            shelf.take_over(self.shelf)
+        self.shelf = shelf
 
     def add(self, block: int, pile: Pile, parcel: Parcel) -> int:
         """Returns how many of its packets were there already."""

@@ -6,11 +6,12 @@ from dataclasses import replace
 from itertools import groupby
 from operator import itemgetter
 
-from turncast.node.core import MILLISECOND
+from turncast.node.core import MILLISECOND, SECOND, Transmission
 from turncast.node.events import AckSent, Status
 from turncast.node.neighbours.cluster import Cluster
 from turncast.node.receiving.assembly import Assembly
 from turncast.node.receiving.burst_clock import BurstClock, SequenceCount
+from turncast.node.receiving.horizon import Horizon
 from turncast.node.receiving.reception import Reception, Station
 from turncast.node.settings import DEFAULT_TIMEOUT, MAX_BURST, MAX_UNCALLED
 from turncast.node.wire.encoding import row_size
@@ -35,6 +36,7 @@ from turncast.node.wire.side import MAX_ENCRYPTED_PIECE
 _MAX_FRAMES = 2 * MAX_BURST  # more than any round of version 1 has
 _MOST_ORIGINS = 4
 _LEAST_DRIFT = 2 * MILLISECOND  # that is worth its bytes
+_REORDERED, _RECODED = 200 * MILLISECOND, 5 * SECOND  # how long after their burst such packets may come
 _MOST_NOTE = 1_024
 _MOST_LISTED = 1 << 16  # blocks. A stream may have billions, and those beyond are asked for whole
 _LAG = 0.08  # the share of packets still to be shared, beyond which a side link is not keeping up
@@ -77,9 +79,20 @@ class FileReception(Reception):
         self._piped, self.repeats = terms.size is None, terms.repeats
         self._row_size = row_size(terms.geometry)
         self.assembly = Assembly(self, station.store, station.events, terms.geometry, terms.window)
+        self.assembly.skips_gaps = station.skip_gaps and self._piped
+        self._horizon = Horizon(one_way=terms.one_way, grace=_RECODED if station.sharing else _REORDERED)
         self._agree(terms)
         self._helped = False
         self._join_cluster()
+
+    @property
+    def deadline(self) -> int:
+        deadline = super().deadline
+        return min(deadline, self._horizon.deadline or deadline)
+
+    def advance(self, now: int) -> list[Transmission]:
+        self.assembly.give_up_before(self._horizon.advance(now), now)
+        return super().advance(now)
 
     def _join_cluster(self) -> None:
         """Afresh. Without a key, packets are taken only if a spoiled file can be had again."""
@@ -118,6 +131,8 @@ class FileReception(Reception):
             self._acks.follow(self._acks.origin)
             if self.version > 1:
                 self._slot = self._open = None
+            else:
+                self._horizon.end_burst(self.heard_at)  # its offers do not say when a burst closes
         return True
 
     def _count_fresh(self, names: list[int]) -> int:
@@ -148,6 +163,8 @@ class FileReception(Reception):
                 self._sequence.steer(offer.course, self._wrap)
             self._time(now, offer.remaining, 1, data=False)
             self._closing = offer.closing
+            if offer.closing:
+                self._horizon.end_burst(now)
         self._note_calls(offer, now)
 
     def on_echo(self, echoed: Offer | Close, size: int, now: int) -> None:
@@ -291,11 +308,19 @@ class FileReception(Reception):
     def take(self, block: int, count: int, packets: list[int], rows: bytes, now: int) -> None:
         """Store packets of a block that has `count` source packets, wherever they came from."""
         self.begun = True
-        if block < self.assembly.limit or not self.terms.one_way or self.terms.repeats:
-            self.assembly.add(block, count, packets, rows, now)
-        elif self.status is Status.RECEIVING:
-            lacking = self.assembly.base
-            self.abandon(now, Status.BEHIND, f"Too few packets of block {lacking} came, and nobody can ask.")
+        assembly, terms = self.assembly, self.terms
+        cannot_ask = not terms.repeats and (terms.one_way or (self._piped and self._station.silent))
+        if cannot_ask and self._piped:
+            self._horizon.hear(block)
+        if cannot_ask and block >= assembly.limit:
+            assembly.give_up_before(block + 1 - (assembly.limit - assembly.base), now)
+        assembly.add(block, count, packets, rows, now)
+        assembly.count_progress(now)
+
+    def _remember(self) -> None:
+        # A live stream of which nothing was taken may still be joined.
+        if not self._piped or (self.assembly.sink and self.assembly.sink.layout):
+            super()._remember()
 
     def _time_by_round(self, frame: Data, run: DataRun | None, size: int, now: int, origin: Hashable) -> bool:
         if self.terms.size is None and follows(frame.round, self._offered_round):

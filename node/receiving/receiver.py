@@ -48,7 +48,8 @@ class Receiver(EventQueue):
     done after one transfer. A `silent` one never transmits. It follows the block protocol only if it is
     given the agreed `plan` and its own `ack_wait` (t_btA). With `sharing`, it recodes for neighbours, in
     transmissions that are addressed to `NEIGHBOURS`. With a key it takes encrypted transfers too, unless it
-    `decrypts` nothing, and with `encrypt` no others.
+    `decrypts` nothing, and with `encrypt` no others. With `skip_gaps` it goes on with a live stream of which
+    it has missed a part.
     """
 
     def __init__(
@@ -65,6 +66,7 @@ class Receiver(EventQueue):
         sharing: Sharing | None = None,
         encrypt: bool = False,
         decrypts: bool = True,
+        skip_gaps: bool = False,
     ) -> None:
         super().__init__()
         require_range("A receiver's number", number, 1, MAX_RECEIVERS if plan else 0xFFFF_FFFF)
@@ -78,7 +80,7 @@ class Receiver(EventQueue):
             Versions(other, encrypt=encrypt, decrypts=decrypts) if (other := other_form(key)) else None
         )
         self._station = Station(
-            number, wire, store, silent, self._events, self._hearing, self._claim, sharing
+            number, wire, store, silent, self._events, self._hearing, self._claim, sharing, skip_gaps
         )
         self._seed, self._once, self._plan, self._ack_wait = seed, once, plan, ack_wait
         self._receptions: dict[int, Reception] = {}

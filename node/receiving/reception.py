@@ -32,6 +32,7 @@ class Station:
     hearing: Hearing
     claim: Callable[["Reception", int], bool]  # whether a reception may open its sink yet
     sharing: Sharing | None  # its terms on a side link, if it has one
+    skip_gaps: bool = False  # in a live stream
 
     def to_neighbours(self, transfer: int, messages: Sequence[Message], now: int) -> list[Transmission]:
         frames = [self.wire.of(transfer).encode(Side(transfer, pack_message(each))) for each in messages]
@@ -128,10 +129,13 @@ class Reception:
         if self.assembly.deadline is not None and self.dismissed:
             self.heard_at = now  # what has arrived may yet be all, once the sink has taken it
         elif self.dismissed:
+            self.assembly.prepare_salvage(now)
             self.abandon(now, Status.BEHIND, "The sender ended the transfer before we had all of it.")
         else:
             silence = (now - self.heard_at) / SECOND
             self._remember()
+            self.assembly.forget_unproven()
+            self.assembly.prepare_salvage(now)
             self.abandon(now, Status.SILENT, f"Nothing has come from the sender for {silence:.0f} s.")
 
     def dismiss(self, now: int) -> None:

@@ -28,6 +28,7 @@ class BackgroundStore:
     def __init__(self, store: FolderStore) -> None:
         self._store = store
         self.ordered, self.stocked, self.begun = store.ordered, store.stocked, store.begun
+        self.unproven_shelf = store.unproven_shelf
         self.held, self.readmit = store.held, store.readmit
         self.seen, self.remember = store.seen, store.remember
         self.has_room, self.date = store.has_room, store.date
@@ -110,6 +111,14 @@ class _BackgroundSink:
             self.offset = min(following, self.size or following)
         if self._at_turning_point():
             self._worker.wait(_GRACE)
+
+    def skip(self, to: int) -> None:
+        def job() -> None:
+            self._unpacker.skip(to)
+            self._catch_up()
+
+        self.busy, self.offset = True, to
+        self._worker.put(job)
 
     def _at_turning_point(self) -> bool:
         return self._wants.provisional or self.offset == self.size

@@ -32,6 +32,7 @@ from turncast.node.wire.manifest import Kind, Layout
 # With these no other file would fare better, and the transfer can go on once they are mended.
 _AFFECT_ALL = (errno.ENOSPC, errno.EDQUOT, errno.EIO, errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 _OWNER = stat.S_IRWXU  # what a folder always allows, so that later transfers can go into it
+_LONGEST_STEM = 232  # bytes of a name that leave room for a number and a suffix
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -306,6 +307,20 @@ class FolderTarget(Target):
         self._close_part()
         if not keep:
             self._parts.discard(index)
+
+    @_per_entry
+    def keep_unverified(self, index: int) -> str:
+        assert self._part is not None
+        part, self._part = self._part, None
+        self._flusher.add(part)
+        self._flusher.flush()
+        folder, name = self._places.of(index)
+        stem = os.fsdecode(os.fsencode(name)[:_LONGEST_STEM])
+        kept, number = f"{stem}.unverified", 1
+        while not link(f"{index}.part", self._parts.folder(index), kept, folder):
+            number += 1
+            kept = f"{stem}.{number}.unverified"
+        return kept
 
     def _close_part(self) -> None:
         if self._part is not None:

@@ -46,8 +46,16 @@ class Source(Protocol):
         """What was to be sent, and has turned out not to be sendable."""
 
     @property
+    def all_left_out(self) -> bool:
+        """Whether it is a single file that is left out, so that the rest of the stream is of no use."""
+
+    @property
     def index(self) -> Sequence[range]:
         """The stretches from which a receiver learns which of the files it holds already."""
+
+    @property
+    def head(self) -> int:
+        """The length of the manifest, or 0 if it cannot be read again."""
 
     def for_wire(self, version: int) -> "Source":
         """The same files, in the best stream that this version of the wire format carries."""
@@ -59,6 +67,9 @@ class Source(Protocol):
         """How far the stream can be read from `offset` on without a long stall."""
 
     def read(self, offset: int, size: int) -> bytes: ...
+
+    def align(self, block_bytes: int) -> None:
+        """Lay a live stream out so that a receiver can take it up at any block."""
 
     def pad(self, multiple: int) -> int:
         """Fill an open pipe's stream with zeros up to a multiple of this. Returns where they begin."""
@@ -110,6 +121,9 @@ class Sink(Protocol):
     def write(self, data: bytes | memoryview, at: int | None = None) -> None:
         """Bytes from `at`, or `offset`, on. Those of no use are ignored, and a gap costs the files in it."""
 
+    def skip(self, to: int) -> None:
+        """A live stream's bytes up to this block's start are lost. Go on from there."""
+
     def recall(self, start: int, stop: int) -> bytes:
         """Bytes of `wants.known`."""
 
@@ -133,6 +147,9 @@ class Store(Protocol):
 
     def held(self, fingerprint: bytes) -> int:
         """Where a sink that takes this stream in order would go on. Changes nothing."""
+
+    def unproven_shelf(self, fingerprint: bytes, shape: str) -> Shelf | None:
+        """Room that outlasts a restart, for the packets of a transfer that may not open a sink yet."""
 
     def has_room(self, size: int) -> bool:
         """Whether a stream of this size fits, even if no unfinished transfer gives way."""

@@ -29,6 +29,7 @@ HASH_PIECE = 1 << 20
 FILE_COST = 32 << 10  # opening a file takes about as long as hashing this much
 _HASHED_AHEAD = 32 << 20  # the most that is hashed before the first frame, which takes some 50 ms
 _FILES_AHEAD = 4_096
+_RECHECKED = 32 << 20  # the largest file that is hashed again when it has changed
 _HASHED_ASIDE = 256 << 10  # the least that repays a thread
 _UNHASHED = 8 << 20  # and the most that waits for it
 
@@ -39,12 +40,18 @@ def stream_size(name: str, size: int) -> int:
 
 
 class _Contents:
-    """The files' bytes and hashes, whatever their layout. An unreadable file is zeros from then on."""
+    """The files' bytes and hashes, whatever their layout. A file that is left out is zeros from then on."""
 
-    def __init__(self, entries: Sequence[Entry], read_file: Callable[[str, int, int], bytes]) -> None:
+    def __init__(
+        self,
+        entries: Sequence[Entry],
+        read_file: Callable[[str, int, int], bytes],
+        has_changed: Callable[[str], bool],
+    ) -> None:
         self.digests: dict[int, bytes] = {}
         self.left_out: list[LeftOut] = []
-        self._entries, self._read_file = entries, read_file
+        self._entries, self._read_file, self._has_changed = entries, read_file, has_changed
+        self._rechecked = -1, b""  # the latest file that was found harmlessly changed, and its content
         self._hashing: dict[int, tuple[hashlib._Hash, int]] = {}
         self._worker = Worker()
 
@@ -99,16 +106,34 @@ class _Contents:
             self._worker.put(partial(state.update, data), len(data))
 
     def _read(self, index: int, at: int, size: int) -> bytes:
-        name = self._entries[index].name
-        if self.digests.get(index) != VOID:
-            try:
-                return self._read_file(name, at, size)
-            except OSError as error:
-                if len(self._entries) == 1:
-                    raise  # there is no rest to deliver
-                self.digests[index] = VOID
-                self.leave_out(name, f"could not be read: {error.strerror or str(error).rstrip('.')}")
+        if self.digests.get(index) == VOID:
+            return bytes(size)
+        try:
+            if (data := self._read_unchanged(index, at, size)) is not None:
+                return data
+            reason = "changed while it was being sent"
+        except OSError as error:
+            if len(self._entries) == 1:
+                raise  # there is no rest to deliver
+            reason = f"could not be read: {error.strerror or str(error).rstrip('.')}"
+        self.digests[index] = VOID
+        self.leave_out(self._entries[index].name, reason)
         return bytes(size)
+
+    def _read_unchanged(self, index: int, at: int, size: int) -> bytes | None:
+        """Once a file has its hash, that can show a change to be harmless, as when a log has grown."""
+        entry = self._entries[index]
+        if self._rechecked[0] != index:
+            data = self._read_file(entry.name, at, size)
+            if len(data) == size and not self._has_changed(entry.name):
+                return data
+            if index not in self.digests or entry.size > _RECHECKED:
+                return None
+            whole = self._read_file(entry.name, 0, entry.size)
+            if hashlib.sha256(whole).digest() != self.digests[index]:
+                return None
+            self._rechecked = index, whole
+        return self._rechecked[1][at : at + size]
 
     def leave_out(self, name: str, reason: str) -> None:
         self.left_out.append(LeftOut(name, reason))
@@ -116,7 +141,10 @@ class _Contents:
 
 
 class Packer:
-    """A `Source` that can be read anywhere. It starts as version 1 of the stream."""
+    """A `Source` that can be read anywhere. It starts as version 1 of the stream.
+
+    `has_changed` is asked after each reading, and says whether the file is another than at its first.
+    """
 
     floor = 0
 
@@ -126,6 +154,7 @@ class Packer:
         read_file: Callable[[str, int, int], bytes],
         fingerprint: bytes = NO_FINGERPRINT,
         unsent: Sequence[LeftOut] = (),
+        has_changed: Callable[[str], bool] = lambda name: False,
     ) -> None:
         self.fingerprint = fingerprint
         self._entries = entries
@@ -133,7 +162,7 @@ class Packer:
         self._manifest = self._manifest_1 = encode_manifest(entries)
         self._layout = Layout(entries, len(self._manifest), 1)
         self._tabled = 0  # this many files, from the first on, have their hashes
-        self._contents = _Contents(entries, read_file)
+        self._contents = _Contents(entries, read_file, has_changed)
         for each in unsent:
             self._contents.leave_out(each.name, each.reason)
 
@@ -153,9 +182,17 @@ class Packer:
         return self._contents.left_out
 
     @property
+    def all_left_out(self) -> bool:
+        return len(self._entries) == 1 and self._contents.digests.get(0) == VOID
+
+    @property
     def index(self) -> list[range]:
         layout = self._layout
         return [range(layout.head), *[layout.table] * (not layout.ahead)] if layout.version > 1 else []
+
+    @property
+    def head(self) -> int:
+        return self._layout.head
 
     def for_wire(self, version: int) -> "Packer":
         other, entries = copy.copy(self), self._entries
@@ -208,6 +245,9 @@ class Packer:
             pieces.append(self._piece(offset, end - offset))
             offset += len(pieces[-1])
         return b"".join(pieces)
+
+    def align(self, block_bytes: int) -> None:
+        pass
 
     def pad(self, multiple: int) -> int:
         return 0  # its stream has ended

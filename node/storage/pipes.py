@@ -10,13 +10,12 @@ from turncast.node.settings import MAX_WINDOW_BYTES
 from turncast.node.storage.arrival import Arrival
 from turncast.node.storage.interfaces import Refusal, unwritable
 from turncast.node.storage.omissions import explain_note
+from turncast.node.storage.pieces import LONGEST_PIECE, PieceWriter
 from turncast.node.storage.target import Stock, Target
 from turncast.node.storage.unpacking import ForgetfulStore, Unpacker
 from turncast.node.storage.worker import Worker
-from turncast.node.wire.fields import encode_number
 from turncast.node.wire.frames import NO_FINGERPRINT
 from turncast.node.wire.manifest import (
-    PIPE_END,
     Entry,
     Kind,
     Layout,
@@ -24,8 +23,8 @@ from turncast.node.wire.manifest import (
     encode_manifest_2,
 )
 
-_PIECE = 1 << 20
 _WRITE_BEHIND = 4 << 20
+_LAST_WRITES = 1  # seconds that a reader is given to take what came of a stream that was cut short
 _GIVEN_AWAY = "Refused: the output has been given to another transfer."
 
 
@@ -33,7 +32,7 @@ _GIVEN_AWAY = "Refused: the output has been given to another transfer."
 def _read(descriptor: int) -> bytes:
     while True:
         try:
-            return os.read(descriptor, _PIECE)
+            return os.read(descriptor, LONGEST_PIECE)
         except BlockingIOError:
             select.select([descriptor], [], [])
 
@@ -46,11 +45,6 @@ def _write(descriptor: int, data: memoryview) -> None:
             select.select([], [descriptor], [])
 
 
-def _length(version: int, size: int) -> bytes:
-    """What opens a piece. A size of 0 is the end."""
-    return size.to_bytes(4) if version == 1 else encode_number(size + PIPE_END)
-
-
 class PipeSource:
     """Sends what can be read from a descriptor as one file, keeping only what a receiver may still need.
 
@@ -60,16 +54,20 @@ class PipeSource:
     fingerprint = NO_FINGERPRINT
     left_out: tuple[LeftOut, ...] = ()
     index: tuple[range, ...] = ()
+    head = 0
+    all_left_out = False
 
     def __init__(self, descriptor: int, name: str, version: int = 1) -> None:
         self.size: int | None = None
         self.floor = 0
         self.files: list[FileRecord] = []
         self._entries = [Entry(name, Kind.PIPE)]
-        self._version = version
+        self._version, self._writer = version, PieceWriter(version)
         self._buffer = bytearray((encode_manifest if version == 1 else encode_manifest_2)(self._entries))
         self._changed = threading.Condition()
-        self._ended = False
+        self._unframed: list[bytes] = []  # read, but not yet in the stream
+        self._unframed_bytes = 0
+        self._sha256: bytes | None = None  # once the pipe has ended
         self._error: OSError | None = None
         threading.Thread(target=self._read_all, args=(descriptor, name), daemon=True).start()
 
@@ -80,15 +78,21 @@ class PipeSource:
                 sha256.update(data)
                 size += len(data)
                 with self._changed:
-                    self._buffer += _length(self._version, len(data)) + data
-                    self._changed.wait_for(lambda: len(self._buffer) < MAX_WINDOW_BYTES)
+                    self._unframed.append(data)
+                    self._unframed_bytes += len(data)
+                    self._changed.wait_for(
+                        lambda: len(self._buffer) + self._unframed_bytes < MAX_WINDOW_BYTES
+                    )
         except OSError as error:
             self._error = error
             return
         with self._changed:
-            self._buffer += _length(self._version, 0) + sha256.digest()
+            self._sha256 = sha256.digest()
             self.files.append(FileRecord(name, size, sha256.hexdigest()))
-            self._ended = True
+
+    @property
+    def _end(self) -> int:
+        return self.floor + len(self._buffer)
 
     def for_wire(self, version: int) -> "PipeSource":
         return self
@@ -100,23 +104,30 @@ class PipeSource:
         if self._error is not None:
             raise OSError(f"Cannot read the input: {self._error.strerror}.")
         with self._changed:
-            end = self.floor + len(self._buffer)
-            # Set here and not by the thread, so that it never changes while the core is at work.
-            self.size = end if self._ended else None
-        return end
+            # The stream grows here and not in the thread, so that it never changes while the core is at work.
+            for data in self._unframed:
+                for part in self._writer.pieces(self._end, data):
+                    self._buffer += part
+            self._unframed, self._unframed_bytes = [], 0
+            if self._sha256 is not None and self.size is None:
+                self._buffer += self._writer.end(self._end, self._sha256)
+                self.size = self._end
+        return self._end
 
     def read(self, offset: int, size: int) -> bytes:
         with self._changed:
             return bytes(self._buffer[offset - self.floor : offset - self.floor + size])
 
-    def pad(self, multiple: int) -> int:
+    def align(self, block_bytes: int) -> None:
         if self._version == 1:
             raise ValueError("A latency needs a pipe with version 2 of the stream.")
-        with self._changed:
-            end = self.floor + len(self._buffer)
-            if self._ended:
-                return 0
-            self._buffer += bytes(-end % multiple)
+        self._writer.align(block_bytes)
+
+    def pad(self, multiple: int) -> int:
+        if self.size is not None:
+            return 0
+        end = self._end
+        self._buffer += bytes(-end % multiple)
         return end
 
     def release(self, offset: int) -> None:
@@ -152,7 +163,7 @@ class _PipeTarget(Target):
         super().__init__()
         self.interrupted = False
         self._descriptor, self._worker = descriptor, Worker()
-        self._committed = False
+        self._committed = self._ended = False
         self._length = 0
         self._given: tuple[int, bytes] = earlier._given if earlier else (0, b"")  # how much, and its hash
         if earlier is not None:
@@ -176,7 +187,10 @@ class _PipeTarget(Target):
     def commit(self, index: int, sha256: bytes) -> None:
         if self._length < self._given[0]:
             raise Refusal(Status.BUSY, _GIVEN_AWAY)
-        self._committed = True
+        self._committed = self._ended = True
+
+    def put_aside(self, index: int, keep: bool) -> None:
+        self._ended = True
 
     def ready(self) -> bool:
         backlog = self._worker.backlog
@@ -184,9 +198,10 @@ class _PipeTarget(Target):
             self._worker.check()
         except OSError as error:
             raise unwritable(error) from error
-        return backlog <= (0 if self._committed else _WRITE_BEHIND)
+        return backlog <= (0 if self._ended else _WRITE_BEHIND)
 
     def close(self, resumable: bool) -> None:
+        self._worker.wait(_LAST_WRITES)
         self.interrupted = resumable and not self._committed
         if self._length > self._given[0]:
             self._given = self._length, self.hashed.digest()

@@ -70,6 +70,15 @@ class Shelf:
                 yield from ((int(name), count, parcel) for count, parcel in _records(file, with_rows=False))
                 file.truncate()
 
+    def take_over(self, other: "Shelf") -> None:
+        """Add all that is on another shelf, which is then done with."""
+        for block, count in {block: count for block, count, _ in other.survey()}.items():
+            self.add(block, count, other.read(block))
+        other.close(keep=False)
+
+    def close(self, *, keep: bool) -> None:
+        """For a shelf that has a folder to itself. Any other goes with the folder that it is in."""
+
     def drop(self, block: int) -> None:
         with suppress(FileNotFoundError):
             os.unlink(f"{self._folder}/{block}")

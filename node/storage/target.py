@@ -62,6 +62,10 @@ class Target:
     def put_aside(self, index: int, keep: bool) -> None:
         """The file will not be finished now."""
 
+    def keep_unverified(self, index: int) -> str | None:
+        """The open pipe will never be verified. The name under which what came of it is kept, if any."""
+        return None
+
     def settle(self) -> None:
         pass
 

@@ -2,18 +2,21 @@
 
 It goes in passes: the manifest; the table of hashes, if files of the right name and size lie there already;
 the files that are lacking; and once more those that failed their hash. One file's fate is never another's.
+
+A pipe cannot be had again. If a part of it is lost, what came is kept as unverified, and never as the file.
 """
 
 import hashlib
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import TypeVar
+from typing import NoReturn, TypeVar
 
 from turncast.node.events import FileRecord, Status
 from turncast.node.storage.arrival import Arrival, Arrivals
 from turncast.node.storage.interfaces import Refusal, unwritable
 from turncast.node.storage.omissions import Cause, Fault, Unfit
 from turncast.node.storage.packing import FILE_COST, HASH_PIECE, HASH_STEP
+from turncast.node.storage.pieces import MARK_SIZE, marked_length
 from turncast.node.storage.seen import Seen
 from turncast.node.storage.shelf import Shelf
 from turncast.node.storage.target import Target
@@ -23,16 +26,23 @@ from turncast.node.wire.manifest import (
     HASH_SIZE,
     PIPE_END,
     VOID,
+    Entry,
     Kind,
     Layout,
+    encode_manifest_2,
     manifest_size,
     parse_manifest,
+    printable,
 )
 
 # The parser pauses when it lacks bytes (False), and between the steps of long work (True).
 _T = TypeVar("_T")
 _Steps = Generator[bool, None, _T]
 _NOTHING = memoryview(b"")
+_NO_MANIFEST = (
+    "The start of the transfer, which names its files, was missed. To join a live stream, give --skip-gaps."
+)
+_JOINED_LATE = encode_manifest_2([Entry("stream", Kind.PIPE)])  # stands in for a live stream's own
 
 
 class _Gap(Exception):
@@ -55,6 +65,8 @@ class Unpacker:
         self._hashes: dict[int, bytes] = {}  # those that the sender has stated beforehand
         self._verified: dict[int, FileRecord] = {}  # and not yet under their names
         self._work = 0
+        self._skip_to = 0  # where a live stream goes on after a gap
+        self._copied = 0  # bytes that the target was given
         self._cut_short = self._parsed = False
         self._parser = self._parse(manifest)
         self.step()
@@ -77,6 +89,10 @@ class Unpacker:
     def write(self, data: bytes | memoryview, at: int | None = None) -> None:
         self._data, self._at = memoryview(data), self.offset if at is None else at
         self.step()
+
+    def skip(self, to: int) -> None:
+        self._skip_to = to
+        self.write(_NOTHING, to)
 
     def step(self) -> None:
         self._work = 0
@@ -139,8 +155,10 @@ class Unpacker:
         try:
             manifest = manifest or (yield from self._take_manifest())
         except _Gap:
-            self._parsed = True
-            return
+            if not self._skip_to:
+                self._parsed = True
+                raise Refusal(Status.BEHIND, _NO_MANIFEST) from None
+            manifest = _JOINED_LATE
         layout = self.layout = parse_manifest(manifest)
         self.size = None if layout.piped else layout.size
         stock = self._target.begin(manifest, layout)
@@ -160,6 +178,7 @@ class Unpacker:
             for index in held
         )
         self._begin_pass(Wants(self._spans(layout, lacking, stock.written), known))
+        self._at = max(self._at, self._skip_to)
         yield from self._take_files(layout, lacking, stock.written)
         failed = sorted(index for index, fault in self.faults.items() if fault.cause is Cause.CORRUPT)
         if failed and self._any_order and not layout.piped and not self._cut_short:
@@ -256,7 +275,10 @@ class Unpacker:
         for index in files:
             self.faults.pop(index, None)
             try:
-                yield from self._take_file(layout, index, written.get(index, 0))
+                if layout.piped:
+                    yield from self._take_pipe(layout)
+                else:
+                    yield from self._take_file(layout, index, written.get(index, 0))
             except _Gap:
                 self.faults[index] = Fault(Cause.MISSED)
                 self._target.put_aside(index, keep=True)
@@ -273,23 +295,63 @@ class Unpacker:
             raise _Gap
         target.open(index, written)
         yield from self._hash(state, target.read_part, index, written)
-        length = (yield from self._take_length(layout)) if layout.piped else size - written
-        while length:
-            stop = self.offset + length
-            while self.offset < stop:
-                piece = yield from self._next(stop)
-                target.write(index, piece)
-                state.update(piece)
-            size += length * layout.piped
-            length = (yield from self._take_length(layout)) if layout.piped else 0
+        yield from self._copy(index, size - written)
         sha256 = self._hashes[index] if layout.ahead else (yield from self._take(HASH_SIZE))
-        if layout.piped:
-            self.size = self.offset
-        if sha256 != state.digest():
+        self._commit(layout, index, size, sha256)
+
+    def _copy(self, index: int, length: int) -> _Steps[None]:
+        stop = self.offset + length
+        while self.offset < stop:
+            piece = yield from self._next(stop)
+            self._target.write(index, piece)
+            self._target.hashed.update(piece)
+            self._copied += len(piece)
+
+    def _commit(self, layout: Layout, index: int, size: int, sha256: bytes) -> None:
+        if sha256 != self._target.hashed.digest():
             # Wire version 1 has no status for a file that the sender left out.
             raise Unfit(Cause.UNSENT if sha256 == VOID and layout.version > 1 else Cause.CORRUPT)
-        target.commit(index, sha256)
+        self._target.commit(index, sha256)
         self._verify(layout, index, size, sha256)
+
+    def _take_pipe(self, layout: Layout) -> _Steps[None]:
+        self._target.hashed = hashlib.sha256()
+        self._target.open(0, 0)
+        try:
+            sha256 = yield from self._take_pieces(layout)
+        except _Gap:
+            if self._at == ENDLESS:  # which is how a transfer that ends short is closed
+                self._give_up_pipe("was cut short")
+            self._give_up_pipe(f"has a gap after {self._copied:,} bytes. With --skip-gaps a receiver goes on")
+        self.size = self.offset
+        if self._skip_to:
+            self._give_up_pipe("has gaps")
+        self._commit(layout, 0, self._copied, sha256)
+
+    def _take_pieces(self, layout: Layout) -> _Steps[bytes]:
+        """Up to the pipe's hash, and across the gaps that we are told to skip."""
+        while True:
+            try:
+                after_gap = self.offset == self._skip_to
+                if not (length := (yield from self._take_mark() if after_gap else self._take_length(layout))):
+                    return (yield from self._take(HASH_SIZE))
+                yield from self._copy(0, length)
+            except _Gap:
+                if self._at != self._skip_to:
+                    raise
+                self.padding += self._skip_to - self.offset
+                self.offset = self._skip_to
+
+    def _take_mark(self) -> _Steps[int]:
+        if (length := marked_length((yield from self._take(MARK_SIZE)))) is None:
+            self._give_up_pipe("has a gap, which can be skipped only if its sender has --latency")
+        return length
+
+    def _give_up_pipe(self, reason: str) -> NoReturn:
+        self._cut_short = True
+        if self._copied and (name := self._target.keep_unverified(0)):
+            reason += f". What came is kept as {printable(name)}"
+        raise Unfit(Cause.MISSED, reason)
 
     def _take_length(self, layout: Layout) -> _Steps[int]:
         """Of a pipe's next piece, or 0 at its end."""
@@ -335,6 +397,9 @@ class ForgetfulStore:
 
     def held(self, fingerprint: bytes) -> int:
         return 0
+
+    def unproven_shelf(self, fingerprint: bytes, shape: str) -> None:
+        return None
 
     def has_room(self, size: int) -> bool:
         return True

@@ -137,19 +137,27 @@ def test_a_report_tells_a_run_that_is_still_going_from_one_that_died(tmp_path, c
 
 
 @pytest.mark.slow
-def test_the_unit_file_is_valid_and_its_command_serves(file, tmp_path):
+def test_the_unit_file_is_valid(tmp_path):
     need(shutil.which("systemd-analyze"), "systemd-analyze is not installed")
     unit = tmp_path / UNIT.name
     unit.write_text(UNIT.read_text().replace("/opt/turncast/bin/turncast", TURNCAST[0]))
     checked = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True)
     assert (checked.returncode, checked.stderr) == (0, "")
 
+
+@pytest.mark.slow
+def test_the_unit_files_command_takes_a_file_and_then_its_update(file, tmp_path):
     line = UNIT.read_text().partition("ExecStart=")[2].splitlines()[0].replace("0.0.0.0:5000", "127.0.0.1:0")
     (tmp_path / "key").write_bytes(DATA[:32])
+    (tmp_path / "key").chmod(0o600)
     line = line.replace("/srv/", f"{tmp_path}/").replace("/etc/turncast/", f"{tmp_path}/")
     with started(*line.split()[1:]) as service:
         address = service.stderr.readline().split()[2].decode()
-        assert send(file, "--to", address, "--rate", "100M", "--key-file", tmp_path / "key").returncode == 0
+        for version in (b"the first version", DATA):
+            file.write_bytes(version)
+            assert (
+                send(file, "--to", address, "--rate", "100M", "--key-file", tmp_path / "key").returncode == 0
+            )
         service.terminate()
         assert service.wait(60) == 0
     assert (tmp_path / "inbox/file").read_bytes() == DATA

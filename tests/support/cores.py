@@ -81,7 +81,8 @@ def lossy(loss, seed=0):
 class ScriptedPipe:
     """A pipe with no thread: `share()` says how much of `data` its writer has written by now."""
 
-    fingerprint, files, left_out, index = NO_FINGERPRINT, (), (), ()
+    fingerprint, files, left_out, index, head = NO_FINGERPRINT, (), (), (), 0
+    all_left_out = False
 
     def __init__(self, name, data, share):
         piece = len(data).to_bytes(4) + data if data else b""
@@ -127,6 +128,9 @@ class ScriptedLivePipe(ScriptedPipe):
                 self._stream += encode_number(PIPE_END) + hashlib.sha256(self._data).digest()
                 self.size = len(self._stream)
         return len(self._stream)
+
+    def align(self, block_bytes):
+        """It marks no blocks, like the released senders."""
 
     def pad(self, multiple):
         end = len(self._stream)

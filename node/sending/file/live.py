@@ -16,6 +16,8 @@ class LiveCuts:
         self._lengths: dict[int, int] = {}  # of the cut blocks that the pipe still has
         self._forgotten = 0  # the zeros in the others
         self._clear_at = 0  # when it was last seen that nothing waited for a block to fill
+        if latency is not None:
+            source.align(geometry.block_bytes)
 
     @property
     def interval(self) -> int:

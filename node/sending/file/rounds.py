@@ -1,10 +1,11 @@
 """Composes each round of the file protocol: what it carries, and how long it may last."""
 
 from turncast.node.core import MILLISECOND, SECOND, ceil_div
-from turncast.node.sending.file.burst import Carrier, interleaved_blocks, split
+from turncast.node.sending.file.burst import Carrier, Portion, interleaved_blocks, split
 from turncast.node.sending.file.calls import Caller, Round
 from turncast.node.sending.file.carousel import Carousel
 from turncast.node.sending.file.pace import Pace
+from turncast.node.sending.file.reprise import manifest_again
 from turncast.node.sending.file.roster import Peer, Roster
 from turncast.node.sending.file.slots import releases
 from turncast.node.sending.file.timers import Timers
@@ -39,6 +40,7 @@ class Composer:
         self._roster, self._pace, self._timers = roster, pace, timers
         self._airtime = plan.radio.airtime(self.frame_size)
         self._rest = Choice([])  # of a plan that was too long for one burst
+        self._reprise: list[Portion] = []  # of the manifest, after a burst for silent receivers
         self._carousel = None
         if plan.repeat and carrier.terms.size is not None:
             most = plan.radio.max_burst and plan.radio.max_burst // self._airtime
@@ -65,7 +67,7 @@ class Composer:
     @property
     def cut_short(self) -> bool:
         """Whether the last burst left some of its packets for the next."""
-        return bool(self._rest.portions)
+        return bool(self._rest.portions or self._reprise)
 
     def update_timers(self) -> None:
         self._timers.frame, self._timers.wait = self.frame, self.caller.full_wait()
@@ -138,6 +140,16 @@ class Composer:
             return self._rest._replace(portions=rest)
         if self._carousel:
             return Choice(self._carousel.next())
+        if reprise := self._reprise:
+            self._reprise = []
+            return Choice(reprise)
+        owed = self.window.owes_silent
+        choice = self._choose_from_window(number, serves)
+        if owed and self._plan.silent_loss is not None:
+            self._reprise = manifest_again(self.carrier, choice.portions, self._plan.silent_loss)
+        return choice
+
+    def _choose_from_window(self, number: int, serves: bool) -> Choice:
         if not number:
             # Those that we have yet to meet are taken to lack everything.
             strangers = [Peer(0) for _ in range(self._roster.missing if self._plan.receivers != 0 else 0)]

@@ -44,6 +44,7 @@ from turncast.node.sending.file.burst import Carrier
 from turncast.node.sending.file.calls import Round, probe_number
 from turncast.node.sending.file.copies import silent_offer_copies
 from turncast.node.sending.file.pace import Lasted, Pace
+from turncast.node.sending.file.progress import ProgressMeter
 from turncast.node.sending.file.roster import Roster, Sent
 from turncast.node.sending.file.rounds import Composer
 from turncast.node.sending.file.sizing import choose_geometry
@@ -66,7 +67,6 @@ _log = logging.getLogger("turncast")
 _SEARCH_ROUNDS = 3
 _REMEMBERED_ROUNDS = 1_024
 _RUNS_AT_ONCE = 2  # so that frames are still in the processor's cache when they are sent
-_PROGRESS_EVERY = 100 * MILLISECOND
 _SLOWEST_PACE = 16  # frames in a timeout, or a receiver could take the gaps between them for our death
 _CLOSES, _FEWEST_CLOSES, _CLOSING_TIME = 16, 3, SECOND // 4
 _CLOSE_GAP = MILLISECOND  # so that they do not travel as one packet
@@ -127,7 +127,7 @@ class FileSender(EventQueue):
             self._composer.caller.probe_wire = self._versions[1]
             self.frame_size = self._versions[1].data_size(self._composer.carrier.terms)
         self._falls_back = False
-        self._start = self._cursor = self._told_at = 0
+        self._start = self._cursor = 0
         self._met_at = 0  # when a receiver last came forward; the missing may have waited for its slot
         self._rounds = self._packets = 0
         self._history: dict[int, Sent] = {}  # by the round's number on the wire
@@ -149,7 +149,9 @@ class FileSender(EventQueue):
         if version == 1 and not plan.radio.mtu:
             page_size = max(page_size, wire.report_size(self.geometry.widest_window))
         carrier = Carrier(wire, plan.radio, source, terms, page_size, plan.lookahead // 4)
-        return Composer(carrier, plan, self._roster, self._pace, self._timers, self._transfer)
+        composer = Composer(carrier, plan, self._roster, self._pace, self._timers, self._transfer)
+        self._progress = ProgressMeter(source, plan, self.geometry, composer.window)
+        return composer
 
     @property
     def done(self) -> bool:
@@ -221,7 +223,7 @@ class FileSender(EventQueue):
             self._events.append(Progress(now, 0, self._source.size))
         elif self._phase is Phase.LISTENING:
             self._close_round(self._round, now)
-            if self._finished(now):
+            if self._finished(now) or (self._source.all_left_out and not self._plan.repeat):
                 return self._end(now)
         if self._phase is not Phase.TALKING:
             self._composer.window.cuts.look(now)
@@ -231,6 +233,7 @@ class FileSender(EventQueue):
             self._round = self._composer.compose(
                 self._rounds, self._cursor, self._packets, serves=self._serves()
             )
+            self._progress.begin(self._round.burst, self._roster.active)
             length = int(self._round.burst.duration * self._pace.stretch)
             self._round.start = self._cursor = self._timers.key_up(self._cursor, length)
             self._rounds += 1
@@ -253,7 +256,7 @@ class FileSender(EventQueue):
             frames, duration = next(round.runs)
             transmissions.append(Transmission(self._cursor, self._cursor + duration, frames))
             self._cursor += duration
-        self._tell_progress(round, now)
+        self._events += self._progress.tick(burst, now)
         if burst.left:
             self.deadline = max(now, self._cursor - lookahead // 2)
             return transmissions
@@ -277,18 +280,6 @@ class FileSender(EventQueue):
         self._events.append(BurstSent(round.start, round.ends, round.number, first, burst.packets))
         self.deadline = self._listen_until(round)
         return transmissions
-
-    def _tell_progress(self, round: Round, now: int) -> None:
-        """Now and then, how far into the stream the burst has come."""
-        burst, geometry, size = round.burst, self.geometry, self._source.size
-        if now - self._told_at < _PROGRESS_EVERY or not burst.portions:
-            return
-        self._told_at, last = now, burst.portions[-1]
-        reach = last.block * geometry.block_bytes + last.source.stop * geometry.payload
-        if useful := sum(len(portion.source) for portion in burst.portions) * geometry.payload:
-            done = max(0, reach - useful * burst.left // burst.duration)
-            unpadded = self._composer.window.cuts.unpadded
-            self._events.append(Progress(now, unpadded(min(done, size or done)), size and unpadded(size)))
 
     def _listen_until(self, round: Round) -> int:
         timers, radio = self._timers, self._radio
@@ -424,6 +415,11 @@ class FileSender(EventQueue):
             self._cursor, round.ends + self._timers.pause, round.reports_end + radio.turnaround + radio.guard
         )
         return self.close(now)
+
+    def yield_link(self, now: int) -> int:
+        """Stop without a word, and say when another transfer may take over the transmitter."""
+        self._phase, self.deadline = Phase.ENDED, None
+        return max(self._cursor, now) + self._timers.pause
 
     def close(self, now: int) -> list[Transmission]:
         """Stop, and tell the receivers so. They keep what they have stored."""
