@@ -1,6 +1,6 @@
-"""What the first release left on its users' disks. Never write these fixtures anew: add others beside them.
+"""What the releases left on their users' disks. Never write these fixtures anew: add others beside them.
 
-Its saved table and its sweep are opened in tests/experiments/test_tables.py and tests/cli/test_sweep.py.
+A saved table and a sweep are opened in tests/experiments/test_tables.py and tests/cli/test_sweep.py.
 """
 
 import hashlib
@@ -11,7 +11,7 @@ import shutil
 import pytest
 
 from support import ROOT
-from support.cores import Bench, file_sender, noise, receiver
+from support.cores import KEY, Bench, file_sender, noise, receiver
 from turncast.cli.main import execute
 from turncast.node import FileSource, FolderStore, MemorySource, Status
 
@@ -46,6 +46,33 @@ def test_a_half_finished_folder_resumes(tmp_path):
     assert FolderStore(into).seen(0x0123ABCD) and [path.name for path in into.glob(".*")] == [
         ".turncast-seen"
     ]
+
+
+def test_a_half_finished_folder_of_the_second_release_resumes_with_its_shelved_packets(tmp_path):
+    into = shutil.copytree(DATA / "resume-version-2", tmp_path / "into")
+    files = {"first": noise(14_000, 1), "second": noise(26_000, 2)}
+    source = MemorySource(files)
+    source.fingerprint = bytes(range(16))
+    bench = Bench(s=file_sender(source), r=receiver(store=FolderStore(into), once=True)[0]).run()
+    assert bench.statuses() == [Status.COMPLETE]
+    assert {path.name: path.read_bytes() for path in into.glob("[!.]*")} == files
+    # Of 401 packets, 272 were in the files and about 50 on the shelf. The first 25 leave in any case.
+    assert bench.ended().packets < 25 + 79 + 10
+    assert [path.name for path in into.glob(".*")] == [".turncast-seen"]
+
+
+@pytest.mark.parametrize("encrypt", [False, True])
+def test_the_transfers_that_the_second_release_has_seen_are_still_not_taken_again(tmp_path, encrypt):
+    def arrives(seed):
+        sender = file_sender({"prices": b"old"}, seed, KEY, receivers=0, silent_loss=0.1, encrypt=encrypt)
+        Bench(s=sender, r=receiver(store=FolderStore(into), key=KEY)[0]).run()
+        return (into / "prices").exists()
+
+    into = shutil.copytree(DATA / "resume-version-2", tmp_path / "into")
+    recorded = b"encrypted" if encrypt else b"signed"
+    assert not arrives(recorded) and arrives(b"fresh")
+    (into / "prices").unlink()
+    assert not arrives(recorded) and not arrives(b"fresh")
 
 
 def test_files_keep_the_fingerprint_under_which_their_receivers_hold_them(tmp_path):

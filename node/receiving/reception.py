@@ -153,6 +153,8 @@ class Reception:
         """Settle the outcome. The sender is still answered, since it may miss the first ACK that tells it."""
         if self.status is not Status.RECEIVING:
             return
+        if status is Status.RECEIVING:
+            return self._start_over(now, detail)
         self.status = status
         self.over = self.dismissed or self._station.silent
         files = tuple(self.assembly.close())
@@ -161,6 +163,14 @@ class Reception:
         if self.counts:
             self.hearing.flush(now)
             self._station.events.append(ReceiveEnded(now, status, detail, files, self.assembly.omissions))
+
+    def _start_over(self, now: int, detail: str) -> None:
+        """Forget the transfer, as a restart would, if its sender can be asked for all of it again."""
+        if self.guard.nonce and not self.dismissed:
+            self.begun = False
+            self.abandon(now, Status.SILENT, detail)
+        else:
+            self.end(now, Status.UNWRITABLE, detail)
 
     def _remember(self) -> None:
         if self.begun and not self.repeats:

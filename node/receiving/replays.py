@@ -19,7 +19,7 @@ class ReplayGuard:
     ) -> None:
         terms = offer.terms if offer else None
         stamp, replayable = terms.stamp if terms else None, keyed and nonce is None
-        prompt = not replayable and (offer is None or offer.round == 0)
+        prompt = not replayable and (offer is None or _is_opening(offer))
         self._store, self._unrecorded = store, replayable
         self._identity = transfer, stamp, terms.fingerprint if terms else NO_FINGERPRINT
         self.nonce = nonce or 0
@@ -31,3 +31,10 @@ class ReplayGuard:
         if self._unrecorded:
             self._unrecorded = False
             self._store.remember(*self._identity)
+
+
+def _is_opening(offer: Offer) -> bool:
+    """Whether its sender has only just begun. A one-way transfer may be one long round."""
+    if offer.terms and offer.terms.one_way:
+        return offer.round == 0 and offer.course is not None and offer.course.sequence == 0
+    return offer.round == 0

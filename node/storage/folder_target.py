@@ -189,7 +189,7 @@ class FolderTarget(Target):
     @_per_entry
     def _make_folder(self, index: int) -> None:
         entry = self.entries[index]
-        if entry.kind is not Kind.FOLDER or index in self._taken:
+        if entry.kind is not Kind.FOLDER:
             return
         with self._history.lock:
             replaces = self._clear_the_way(index)
@@ -197,11 +197,13 @@ class FolderTarget(Target):
             try:
                 os.mkdir(name, 0o777 if entry.mode is None else entry.mode | _OWNER, dir_fd=folder)
             except FileExistsError:
-                if self._places.clashes(index, unforeseen=True):
+                if self._places.clashes(index, unforeseen=index not in self._taken):
                     raise Unfit(Cause.CLASH) from None
                 self._taken[index] = ()
             if replaces:
                 self._finish_folder(index)
+            elif not self._is_superseded(index):  # so that no earlier transfer puts a file in its place
+                self._note_finished(index)
 
     @_per_entry
     def read_named(self, index: int, offset: int, size: int) -> bytes:
@@ -330,6 +332,7 @@ class FolderTarget(Target):
         self._part = self._rival = None
 
     def settle(self) -> None:
+        self._parts.require_in_place()
         verified, self._verified = self._verified, []
         if verified:
             self._flusher.flush()
@@ -442,9 +445,10 @@ class FolderTarget(Target):
         self._parts.close()
 
     def _is_obsolete(self) -> bool:
-        """Whether later transfers have brought all of its top-level names."""
-        tops = [index for index, entry in enumerate(self.entries) if not entry.parent]
-        return bool(tops) and all(map(self._is_superseded, tops))
+        """Whether later transfers have had all its top-level names, and are other versions of the same."""
+        tops = (index for index, entry in enumerate(self.entries) if not entry.parent)
+        files = (index for index, entry in enumerate(self.entries) if entry.has_content)
+        return all(map(self._is_superseded, tops)) and any(map(self._is_superseded, files))
 
 
 def _files(layout: Layout) -> list[tuple[int, str, int]]:

@@ -14,7 +14,10 @@ from turncast.node.wire.manifest import Layout
 
 
 class Refusal(Exception):
-    """A receiver cannot or will not store this transfer. The sender is told `status`."""
+    """A receiver cannot or will not store this transfer. The sender is told `status`.
+
+    With `RECEIVING`, what was stored is lost, and the transfer may start over.
+    """
 
     def __init__(self, status: Status, detail: str) -> None:
         super().__init__(detail)
@@ -22,6 +25,8 @@ class Refusal(Exception):
 
 
 def unwritable(error: OSError) -> Refusal:
+    if isinstance(error, FileNotFoundError):
+        return Refusal(Status.RECEIVING, "Its folder was removed during the transfer.")
     return Refusal(Status.UNWRITABLE, f"Cannot write: {error.strerror or error}.")
 
 

@@ -19,12 +19,16 @@ from turncast.node.storage.places import FOLDER, open_folder
 from turncast.node.storage.work_folder import WorkFolder, parts_in
 from turncast.node.wire.manifest import Entry
 
+_LEAST_ROOM = 64 << 10  # without which a transfer could not even learn what it needs
+
 
 class Parts:
     def __init__(self, work: WorkFolder) -> None:
         self.entries: Sequence[Entry] = ()
         self._root, self._work = work.path.parent, work
         self._mount_of: dict[str, str] = {}  # for each folder, the nearest at or above it, but for the top
+        if (usage := shutil.disk_usage(self._root)).total and usage.free < _LEAST_ROOM:
+            work.reclaim(self._root.stat().st_dev, _LEAST_ROOM - usage.free)
         work.path.mkdir(mode=stat.S_IRWXU, exist_ok=True)
         self.top = work.lock()
         self._folders = {"": self.top}  # the work folders, by mount
@@ -113,26 +117,16 @@ class Parts:
         for device, mount in {device: mount for mount, device in devices.items()}.items():
             path, need = self._root / mount, needs[device]
             if (usage := shutil.disk_usage(path)).total and usage.free < need:
-                self._reclaim(device, need - usage.free)
+                self._work.reclaim(device, need - usage.free, self.entries)
                 # Some file systems always say 0. One that is really full says so at the first write.
                 if 0 < (free := shutil.disk_usage(path).free) < need:
                     detail = f"The transfer needs {need:,} bytes, and the disk has {free:,} free."
                     raise Refusal(Status.UNWRITABLE, detail)
 
-    def _reclaim(self, device: int, short: int) -> None:
-        """Other versions of our own names go first, and then whichever has been idle longest."""
-        idle = sorted(
-            (not other.is_covered_by(self.entries), other.last_written(), other.path, other.bytes_on(device))
-            for other in self._work.others()
-        )
-        doomed = set()
-        for *_, path, size in idle:
-            if short > 0 and size:
-                doomed.add(path)
-                short -= size
-        for other in self._work.others() if short <= 0 else ():
-            if other.path in doomed:
-                other.remove()
+    def require_in_place(self) -> None:
+        """FileNotFoundError if the work folder has been removed or moved away, perhaps with the inbox."""
+        if not os.path.samestat(os.fstat(self.top), os.lstat(self._work.path)):
+            raise FileNotFoundError(self._work.path)
 
     def close(self) -> None:
         for folder in self._folders.values():

@@ -119,6 +119,25 @@ class WorkFolder:
             finally:
                 os.close(lock)
 
+    def reclaim(self, device: int, short: int, entries: Sequence[Entry] = ()) -> None:
+        """Remove others to free so many bytes, or else none.
+
+        Other versions of these entries go first, and then whichever has been idle longest.
+        """
+        idle = sorted(
+            (not other.is_covered_by(entries), other.last_written(), other.path, other.bytes_on(device))
+            for other in self.others()
+            if other.path != self.path
+        )
+        doomed = set()
+        for *_, path, size in idle:
+            if short > 0 and size:
+                doomed.add(path)
+                short -= size
+        for other in self.others() if short <= 0 else ():
+            if other.path in doomed:
+                other.remove()
+
     def is_covered_by(self, entries: Sequence[Entry]) -> bool:
         """Whether a transfer of these entries has all of its top-level names."""
         tops = {entry.name for entry in entries if not entry.parent}

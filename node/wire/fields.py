@@ -4,10 +4,12 @@ import math
 from collections.abc import Iterator
 
 from turncast.node.core import MICROSECOND, MILLISECOND, ceil_div
+from turncast.node.settings import Stamp
 from turncast.node.wire.frames import FrameError
 
 _LONG = 15  # in place of a field's length: a number follows, to be added
 _STEPS_PER_DOUBLING = 4
+_HOST_SIZE, STAMP_SIZE = 3, 10
 
 
 def encode_number(number: int) -> bytes:
@@ -45,6 +47,19 @@ def microseconds(time: int) -> int:
 def coarse(time: int) -> int:
     """A time in one byte, rounded up by a fifth at most."""
     return min(math.ceil(_STEPS_PER_DOUBLING * math.log2(max(time / MILLISECOND, 1)) - 1e-6), 0xFF)
+
+
+def encode_stamp(stamp: Stamp | None) -> bytes:
+    if stamp is None:
+        return b""
+    return stamp.host.to_bytes(_HOST_SIZE) + (stamp.time // MICROSECOND).to_bytes(STAMP_SIZE - _HOST_SIZE)
+
+
+def parse_stamp(data: bytes) -> Stamp | None:
+    """From the start of `data`, if that is long enough."""
+    if len(data) < STAMP_SIZE:
+        return None
+    return Stamp(int.from_bytes(data[_HOST_SIZE:STAMP_SIZE]) * MICROSECOND, int.from_bytes(data[:_HOST_SIZE]))
 
 
 def field(kind: int, body: bytes = b"") -> bytes:

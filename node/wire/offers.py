@@ -3,10 +3,9 @@
 from collections.abc import Iterator
 from typing import Any
 
-from turncast.node.core import MICROSECOND
-from turncast.node.settings import FILE_FIELDS, MAX_RECEIVERS, Stamp
+from turncast.node.settings import FILE_FIELDS, MAX_RECEIVERS
 from turncast.node.wire.encoding import offered_geometry
-from turncast.node.wire.fields import Reader, coarse, field, microseconds, numbers
+from turncast.node.wire.fields import Reader, coarse, encode_stamp, field, microseconds, numbers, parse_stamp
 from turncast.node.wire.frames import (
     MAX_COPIES,
     NO_FINGERPRINT,
@@ -26,7 +25,6 @@ _SIZED, _RESUMABLE, _ONE_WAY, _REPEATS, _REQUIRED = 0x04, 0x08, 0x10, 0x20, 0xC0
 _RANGE, _NONCE = 1, 2  # below a slot's receiver
 _PIECE_HEAD = 4  # the most that a piece spends on its field's head, its total and its offset
 _MOST_GATHERED = 16
-_HOST_SIZE, _TIME_SIZE = 3, 7  # of a stamp
 _ONE_BYTE = 0x7F  # the largest number that takes no more
 
 
@@ -65,14 +63,8 @@ def _terms(terms: Terms) -> bytes:
     flags |= _ONE_WAY * terms.one_way | _REPEATS * terms.repeats
     size = b"" if terms.size is None else numbers(terms.size)
     shape = numbers(geometry.block_packets, geometry.payload)
-    return bytes([flags]) + shape + size + terms.fingerprint * resumable + _stamp(terms.stamp)
-
-
-def _stamp(stamp: Stamp | None) -> bytes:
-    """It ends the terms, where earlier releases skip it and nobody can take it off a recording."""
-    if stamp is None:
-        return b""
-    return stamp.host.to_bytes(_HOST_SIZE) + (stamp.time // MICROSECOND).to_bytes(_TIME_SIZE)
+    # The stamp ends them, where earlier releases skip it and nobody can take it off a recording.
+    return bytes([flags]) + shape + size + terms.fingerprint * resumable + encode_stamp(terms.stamp)
 
 
 def _listing(kind: int, head: bytes, slots: list[Slot], room: int) -> Iterator[bytes]:
@@ -144,14 +136,7 @@ def _read_terms(reader: Reader) -> Terms:
     fingerprint = reader.take(16) if flags & _RESUMABLE else NO_FINGERPRINT
     geometry = offered_geometry(packets, payload, FILE_FIELDS[flags & 3], size)
     one_way, repeats = bool(flags & _ONE_WAY), bool(flags & _REPEATS)
-    return Terms(fingerprint, size, geometry, None, one_way, repeats, _read_stamp(reader.rest()))
-
-
-def _read_stamp(rest: bytes) -> Stamp | None:
-    if len(rest) < _HOST_SIZE + _TIME_SIZE:
-        return None
-    host, time = rest[:_HOST_SIZE], rest[_HOST_SIZE:][:_TIME_SIZE]
-    return Stamp(int.from_bytes(time) * MICROSECOND, int.from_bytes(host))
+    return Terms(fingerprint, size, geometry, None, one_way, repeats, parse_stamp(reader.rest()))
 
 
 def _read_slot(reader: Reader, *, timed: bool) -> Slot:

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from itertools import chain, islice, repeat
 
 from turncast.node.core import MICROSECOND, MILLISECOND, ceil_div
-from turncast.node.settings import HOSTS, MAX_WINDOW_BLOCKS, Geometry, Scheme, Stamp
+from turncast.node.settings import MAX_WINDOW_BLOCKS, Geometry, Scheme
 from turncast.node.wire.encoding import STATUSES, Encoding, Rows, offered_geometry, row_size, status_of
+from turncast.node.wire.fields import encode_stamp, parse_stamp
 from turncast.node.wire.frames import (
     MAX_COPIES,
     Answer,
@@ -30,7 +31,7 @@ CODED, PLAIN, BLOCK_ACK, DATA, OFFER, REPORT, CLOSE = range(7)
 _U32 = 0xFFFF_FFFF
 _UNKNOWN_SIZE = (1 << 64) - 1
 _KNOWN_STATUSES = 8
-_NOBODY = 0  # no receiver has this number, so its slot can carry the stamp past earlier releases
+_NOBODY = bytes(4)  # no receiver has this number, so its slots can carry the stamp past earlier releases
 _LINGER_SHARE = 4  # of the timeout: senders of this version poll at least twice in that time
 
 _CLOSE = struct.Struct(">BI")
@@ -88,17 +89,18 @@ class Wire(Encoding):
     def pages(self, offer: Offer, most: int) -> list[Page]:
         slots = [each for slot in offer.slots for each in slot.singly()]
         each = 1 + max(0, most - self.least_mtu()) // self._slot.size
-        # Either all of a transfer's offers have the stamp, or none.
-        stamp = self._stamp_slot(offer) if each > 1 or (offer.terms and offer.terms.one_way) else []
+        # All of a transfer's offers have the stamp, or else none. One that calls must leave room for a slot.
+        stamp, calls = self._stamp_slots(offer), not (offer.terms and offer.terms.one_way)
+        if len(stamp) + calls > each:
+            stamp = []
         each = max(1, each - len(stamp))
-        return [self._page(offer, stamp + slots[at : at + each]) for at in range(0, len(slots) or 1, each)]
+        return [self._page(offer, stamp, slots[at : at + each]) for at in range(0, len(slots) or 1, each)]
 
-    def _stamp_slot(self, offer: Offer) -> list[Slot]:
-        """Only under a key has a slot the room."""
-        stamp = offer.terms.stamp if offer.terms and self.keyed else None
-        return [Slot(_NOBODY, stamp.host * MICROSECOND, stamp.time // MICROSECOND)] if stamp else []
+    def _stamp_slots(self, offer: Offer) -> list[bytes]:
+        stamp, room = encode_stamp(offer.terms.stamp if offer.terms else None), self._slot.size - len(_NOBODY)
+        return [_NOBODY + stamp[at : at + room].ljust(room, b"\0") for at in range(0, len(stamp), room)]
 
-    def _page(self, offer: Offer, slots: Sequence[Slot]) -> Page:
+    def _page(self, offer: Offer, stamp: list[bytes], slots: Sequence[Slot]) -> Page:
         assert offer.terms and offer.patience and offer.answer
         fingerprint, size, geometry, window, one_way, *_ = offer.terms
         start, length, number = offer.open or (0, 0, 0)
@@ -108,7 +110,7 @@ class Wire(Encoding):
             *(window, min(self._span(offer.answer.room), window or 0), 0 if one_way else offer.answer.copies),
             *(_ticks(start), _ticks(length), number, _ticks(offer.patience.timeout, MILLISECOND)),
         )
-        listed = b"".join(
+        listed = b"".join(stamp) + b"".join(
             self._slot.pack(k, _U32 if wait is None else min(_ticks(wait), _U32 - 1), *[nonce] * self.keyed)
             for k, wait, nonce, *_ in slots
         )
@@ -135,7 +137,7 @@ class Wire(Encoding):
             case Data():
                 return self.encode_run(None, frame, 0, [frame.packet], [frame.row])[0]
             case Offer():
-                return self._page(frame, [*self._stamp_slot(frame), *frame.slots])(frame.remaining)
+                return self._page(frame, self._stamp_slots(frame), frame.slots)(frame.remaining)
             case Report():
                 return self.encode_report(frame, self.report_size(MAX_WINDOW_BLOCKS))
             case BlockData():
@@ -183,20 +185,19 @@ class Wire(Encoding):
             raise FrameError("offers a window beyond the limits")
         if copies > MAX_COPIES:
             raise FrameError("asks for too many copies")
-        slots, stamp = list(self._slot.iter_unpack(body[_OFFER.size :])), None
-        if self.keyed and slots and slots[0][0] == _NOBODY:
-            _, host, time = slots.pop(0)
-            stamp = Stamp(time * MICROSECOND, host % HOSTS)
+        listed, stamp = body[_OFFER.size :], b""
+        while listed.startswith(_NOBODY) and len(listed) >= self._slot.size:
+            listed, stamp = listed[self._slot.size :], stamp + listed[len(_NOBODY) : self._slot.size]
         return Offer(
             transfer,
             round,
             remaining * MICROSECOND,
-            Terms(fingerprint, size, geometry, window, one_way=not copies, stamp=stamp),
+            Terms(fingerprint, size, geometry, window, one_way=not copies, stamp=parse_stamp(stamp)),
             Patience(timeout * MILLISECOND, timeout * MILLISECOND // _LINGER_SHARE),
             Answer(self.report_size(span), copies),
             tuple(
                 Slot(receiver, None if wait == _U32 else wait * MICROSECOND, *nonce)
-                for receiver, wait, *nonce in slots
+                for receiver, wait, *nonce in self._slot.iter_unpack(listed)
             ),
             OpenSlots(start * MICROSECOND, length * MICROSECOND, number) if number else None,
             version=1,

@@ -4,7 +4,7 @@ import functools
 import random
 
 import pytest
-from soak import cases, virtual
+from soak import cases, sequences, virtual
 
 from support.cores import noise
 from turncast.experiments.scenario.loading import parse_scenario
@@ -112,3 +112,9 @@ def test_a_far_receiver_that_is_still_missing_is_not_given_only_a_near_ones_roun
     case = cases.draw_usual(seed)
     assert case.told["numbered"] is False and not case.blind, "the soak draws other cases now"
     assert virtual.run_case(case) == (2, 0)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_no_name_goes_back_in_a_sequence_of_transfers(seed):
+    confirmed, _ = sequences.run_case(sequences.draw(seed))
+    assert confirmed

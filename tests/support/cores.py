@@ -45,10 +45,10 @@ def noise(size, seed=0):
     return random.Random(seed).randbytes(size)
 
 
-def file_sender(source, seed=b"a", key=None, **plan):
+def file_sender(source, seed=b"a", key=None, stamp=None, **plan):
     source = MemorySource(source) if isinstance(source, dict) else source
     plan = {"radio": RADIO, "geometry": SMALL, "receivers": 1, "wire": WIRE} | plan
-    return FileSender(source, FilePlan(**plan), seed=seed, key=key)
+    return FileSender(source, FilePlan(**plan), seed=seed, key=key, stamp=stamp)
 
 
 def receiver(number=1, store=None, **options):

@@ -11,7 +11,7 @@ from support.tshark import dissect
 from turncast.channel import Medium
 from turncast.channel.capture import PORT, Capture
 from turncast.node.events import Status
-from turncast.node.settings import Geometry
+from turncast.node.settings import Geometry, Stamp
 from turncast.node.wire.frames import (
     Answer,
     BlockAck,
@@ -26,6 +26,7 @@ from turncast.node.wire.frames import (
     Terms,
 )
 from turncast.node.wire.version1 import Wire
+from turncast.node.wire.versions import Versions
 
 SCRIPT = files("turncast.node") / "data" / "turncast.lua"
 EXAMPLES = {
@@ -176,6 +177,12 @@ def test_tshark_shows_every_field_of_version_2_with_and_without_a_key(tmp_path):
             name: str(value) for name, value in expected.items()
         }
         assert row["transfer"] == "0x0a0b0c0d" and "[" not in row["_ws.col.Info"]
+
+
+def test_tshark_shows_the_senders_stamp(tmp_path):
+    terms = Terms(bytes(16), 100, Geometry(4, 40), stamp=Stamp(1_700_000_000_123_456_000, 0xABCDEF))
+    (row,) = shown(tmp_path, [Versions()[2].encode(Offer(1, 0, 0, terms))], ["host", "sent"])
+    assert row == {"host": str(0xABCDEF), "sent": "1700000000123456"}
 
 
 def test_damaged_and_encrypted_frames_of_version_2_are_shown_as_such(tmp_path):

@@ -104,9 +104,10 @@ u8, u16, u32 = unsigned(8), unsigned(16), unsigned(32)
 us, ms = (st.integers(0, 2**32 - 2).map(tick.__mul__) for tick in (10**3, 10**6))
 statuses = st.sampled_from(list(Status)[:8])
 geometries = st.builds(Geometry, st.integers(1, 512), st.integers(1, 1_500), st.sampled_from([1, 8, 16, 20]))
-slots = st.lists(st.builds(Slot, u32, us | st.none(), st.just(0), st.just(1), st.just(0)), max_size=9).map(
-    tuple
-)
+receivers = st.integers(1, 2**32 - 1)
+slots = st.lists(
+    st.builds(Slot, receivers, us | st.none(), st.just(0), st.just(1), st.just(0)), max_size=9
+).map(tuple)
 sizes, windows = st.none() | st.integers(1, 2**31), st.integers(8, 40)
 fingerprints = st.binary(min_size=16, max_size=16)
 needs = st.lists(u16, max_size=20).map(need_runs)
