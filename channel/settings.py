@@ -198,6 +198,7 @@ class MediumSettings:
     queue: int = DEFAULT_QUEUE  # frames that may wait behind a station's earlier transmissions
     mtu: int | None = None  # a longer frame is dropped; `overhead` does not count
     side: SideSettings | None = None
+    notices: bool = False  # stations are told when their frames have left, as in notices.py
 
     def __post_init__(self) -> None:
         if not self.links:

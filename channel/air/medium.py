@@ -24,6 +24,7 @@ from turncast.channel.air.side_link import SideLink
 from turncast.channel.air.spans import Crowd, Spans
 from turncast.channel.air.transmitter import Transmitter
 from turncast.channel.events import Aired, Event, Fate, LateStart, SideAired, Summary
+from turncast.channel.notices import ENDED, sent_notice
 from turncast.channel.settings import SECOND, MediumSettings
 from turncast.channel.timing import Timing
 
@@ -146,6 +147,15 @@ class Medium:
         earliest = self._now if self._timing and self._timing.strict else _NEVER
         if self._side and frames and not self._side.transmit(station, start, frames, self._now, earliest):
             self.late_frames += len(frames)
+
+    def announce_end(self, time: int) -> None:
+        """Tell every station at `time` that the run is over."""
+        for station in range(len(self._stations)):
+            self._notify(station, time, ENDED)
+
+    def _notify(self, station: int, time: int, notice: bytes) -> None:
+        if self.settings.notices:
+            heapq.heappush(self._agenda, [time, station, station, 0, [(time, station, notice, station)]])
 
     def advance(self, now: int) -> list[Delivery]:
         """Settle everything up to and including `now`, and return the hand-overs in time order."""
@@ -278,6 +288,7 @@ class Medium:
         sizes = [len(frame) + settings.overhead for frame in frames]
         edges = source.transmitter.send(start, sizes)
         end, stale = edges[-1], self._now - self._memory
+        self._notify(station, end, sent_notice(len(frames)))
         if settings.duplex == "half":
             source.deaf.forget(stale)
             source.deaf.add(start - settings.turnaround, end + settings.turnaround)
@@ -318,6 +329,7 @@ class Medium:
             Passage(edges, (), frames, [path.delay_at(time)] * count, bytearray(fate.encode() * count))
             for path in self._stations[station].paths.values()
         ]
+        self._notify(station, time, sent_notice(count))
         # Settled at once: waiting for the frames ahead of it would let an overload fill the memory.
         self._settle(max(time, self._now), _Run(station, edges, frames, passages), dropped=True)
 

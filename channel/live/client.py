@@ -14,12 +14,14 @@ from turncast.channel.live import envelope, sockets
 from turncast.channel.live.envelope import LAST, MAX_FRAME, POLL, READY, STARTED, Frames, Welcome
 from turncast.channel.live.joining import ASK_AGAIN, join, readable
 from turncast.channel.live.stream import KEEP_ALIVE, RETRY, SILENCE, Stream
+from turncast.channel.notices import END
 from turncast.channel.settings import NEIGHBOURS, SECOND
 from turncast.channel.timing import ChannelClock
 
 Arrival: TypeAlias = tuple[int, Sequence[bytes], Hashable]
 
 _CLOCK_SAMPLES = 4
+_TAGS: dict[Hashable, int] = {NEIGHBOURS: envelope.ASIDE, END: envelope.FINAL}
 
 
 class ChannelLink:
@@ -112,7 +114,7 @@ class ChannelLink:
             raise ValueError(
                 f"A frame of {longest} bytes is above the channel's {MAX_FRAME}. Lower the payload."
             )
-        tag = envelope.ASIDE if to == NEIGHBOURS else 0
+        tag = _TAGS.get(to, 0)
         entries = [(start, tag, frame) for frame in frames]
         entries[-1] = (start, tag | envelope.ENDS, frames[-1])
         self._stream.post(entries)

@@ -39,6 +39,7 @@ LAST = 8  # an orderly end
 # From a station, it is the sum of these:
 ENDS = 1  # the last frame of a transmission
 ASIDE = 2  # for the side link
+FINAL = 4  # no frame, but the link time at which the run ends
 Entry: TypeAlias = tuple[int, int, bytes]
 
 

@@ -176,6 +176,9 @@ class Proxy(Server):
 
     def _take(self, seat: Seat, message: Frames, size: int) -> None:
         for stamp, tag, frame in seat.stream.accept(message, size):
+            if tag & envelope.FINAL:
+                self._medium.announce_end(stamp)
+                continue
             aside = bool(tag & envelope.ASIDE and seat.station)
             if (stamp, aside) != (seat.stamp, seat.aside):
                 self._transmit(seat)  # the host dropped the rest of the transmission before

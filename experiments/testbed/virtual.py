@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 from turncast.channel import Medium
 from turncast.channel.air.medium import Tap
+from turncast.channel.notices import END
 from turncast.channel.settings import NEIGHBOURS
 from turncast.experiments.runs.measures import Measured, Tally
 from turncast.experiments.scenario.definition import Scenario, medium_settings
@@ -97,9 +98,13 @@ class VirtualClock:
         self._idle += 1
         if self._idle > self._most_idle:
             raise self._stalled(f"no station has got further in {self._most_idle:,} steps")
-        for transmission in core.advance(self.now):
-            send = self._medium.transmit_side if transmission.to == NEIGHBOURS else self._medium.transmit
-            send(station, transmission.start, transmission.frames)
+        for start, _, frames, to in core.advance(self.now):
+            if to == END:
+                self._medium.announce_end(start)
+            elif to == NEIGHBOURS:
+                self._medium.transmit_side(station, start, frames)
+            else:
+                self._medium.transmit(station, start, frames)
         for event in self._medium.take_events():
             self._listen(None, event)
         self._attend(station, core)
