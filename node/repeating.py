@@ -45,6 +45,7 @@ class Repeater:
                 self._sent += event.packets * self.core.geometry.payload
             on_event(event)
 
+        self._source.hold_small_files()
         with ExitStack() as files:
             while True:
                 sending = asyncio.ensure_future(drive(self.core, link, note, start))
@@ -100,4 +101,5 @@ class Repeater:
 
     def _make_successor(self) -> tuple[FileSender, FileSource]:
         with FileSource(self._source.paths) as source:  # it opens its files again as it needs them
+            source.hold_small_files()
             return self._make_core(source), source

@@ -5,6 +5,7 @@ import hashlib
 import logging
 from bisect import bisect_right
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 
 from turncast.node.events import FileRecord, LeftOut
@@ -29,7 +30,7 @@ HASH_PIECE = 1 << 20
 FILE_COST = 32 << 10  # opening a file takes about as long as hashing this much
 _HASHED_AHEAD = 32 << 20  # the most that is hashed before the first frame, which takes some 50 ms
 _FILES_AHEAD = 4_096
-_RECHECKED = 32 << 20  # the largest file that is hashed again when it has changed
+_HELD = 32 << 20  # the most that is kept in memory, of files that have changed or may
 _HASHED_ASIDE = 256 << 10  # the least that repays a thread
 _UNHASHED = 8 << 20  # and the most that waits for it
 
@@ -51,7 +52,8 @@ class _Contents:
         self.digests: dict[int, bytes] = {}
         self.left_out: list[LeftOut] = []
         self._entries, self._read_file, self._has_changed = entries, read_file, has_changed
-        self._rechecked = -1, b""  # the latest file that was found harmlessly changed, and its content
+        self._held: dict[int, bytes] = {}
+        self.room = _HELD
         self._hashing: dict[int, tuple[hashlib._Hash, int]] = {}
         self._worker = Worker()
 
@@ -121,19 +123,24 @@ class _Contents:
         return bytes(size)
 
     def _read_unchanged(self, index: int, at: int, size: int) -> bytes | None:
-        """Once a file has its hash, that can show a change to be harmless, as when a log has grown."""
-        entry = self._entries[index]
-        if self._rechecked[0] != index:
-            data = self._read_file(entry.name, at, size)
-            if len(data) == size and not self._has_changed(entry.name):
+        if index not in self._held:
+            name = self._entries[index].name
+            data = self._read_file(name, at, size)
+            if len(data) == size and not self._has_changed(name):
                 return data
-            if index not in self.digests or entry.size > _RECHECKED:
+            # Its hash may show that the change was harmless, as when a log has grown.
+            if not self.hold(index):
                 return None
-            whole = self._read_file(entry.name, 0, entry.size)
-            if hashlib.sha256(whole).digest() != self.digests[index]:
-                return None
-            self._rechecked = index, whole
-        return self._rechecked[1][at : at + size]
+        return self._held[index][at : at + size]
+
+    def hold(self, index: int) -> bool:
+        """Keep a file in memory from now on, if there is room, and if it still matches its hash."""
+        entry = self._entries[index]
+        if index not in self._held and index in self.digests and entry.size <= self.room:
+            content = self._read_file(entry.name, 0, entry.size)
+            if hashlib.sha256(content).digest() == self.digests[index]:
+                self._held[index], self.room = content, self.room - entry.size
+        return index in self._held
 
     def leave_out(self, name: str, reason: str) -> None:
         self.left_out.append(LeftOut(name, reason))
@@ -211,6 +218,14 @@ class Packer:
         other._manifest = encode_manifest_2(entries, hashes)
         other._layout = Layout(entries, len(other._manifest), 2, ahead)
         return other
+
+    def hold_small_files(self) -> None:
+        """Put them out of reach of any change, which would also spoil the repair of their neighbours."""
+        for index in sorted(self._layout.files, key=lambda index: self._entries[index].size)[:_FILES_AHEAD]:
+            if self._entries[index].size <= self._contents.room:
+                self._contents.digest(index)
+                with suppress(OSError):  # which will show again when it is read
+                    self._contents.hold(index)
 
     def explain(self, note: bytes) -> str:
         return explain_note(self._layout.entries, note)

@@ -39,11 +39,13 @@ class ProgressMeter:
         # An earlier guess that was a little high is made up for gradually.
         self._start, self._stop = (max(held, self._stop) if self._stop <= stop else held), stop
 
-    def tick(self, burst: Burst, now: int) -> list[Progress]:
+    def tick(self, burst: Burst, now: int, handed_until: int) -> list[Progress]:
+        """Frames that were handed over count as they leave the air, which is over at `handed_until`."""
         if not burst.packets or (burst.left and now - self._told_at < _INTERVAL):
             return []
         self._told_at, size = now, self._source.size
-        done = self._stop - (self._stop - self._start) * burst.left // burst.duration
+        left = min(burst.duration, burst.left + max(0, handed_until - now)) if burst.left else 0
+        done = self._stop - (self._stop - self._start) * left // burst.duration
         if self._plan.repeat and size:
             done %= size  # of the current pass
         unpadded = self._window.cuts.unpadded

@@ -10,7 +10,7 @@ from turncast.node.core import ceil_div
 from turncast.node.sending.file.burst import Carrier, Portion
 from turncast.node.sending.file.copies import silent_offer_copies
 
-_SHARE = 20  # it may add one part in so many to a burst
+_SHARE, _FIRST_SHARE = 20, 4  # it may add one part in so many to a burst, and for a single copy more
 
 
 def manifest_again(carrier: Carrier, burst: Sequence[Portion], loss: float) -> list[Portion]:
@@ -21,5 +21,6 @@ def manifest_again(carrier: Carrier, burst: Sequence[Portion], loss: float) -> l
     for block in range(geometry.blocks(source.head)):
         count = geometry.packets_in(block, source.size)
         once.append(Portion(block, count, range(min(count, packets - block * geometry.block_packets)), []))
-    affordable = sum(portion.packets for portion in burst) // (_SHARE * packets)
+    length = sum(portion.packets for portion in burst) // packets
+    affordable = max(length // _SHARE, min(1, length // _FIRST_SHARE))
     return once * min(silent_offer_copies(loss), affordable)

@@ -256,7 +256,7 @@ class FileSender(EventQueue):
             frames, duration = next(round.runs)
             transmissions.append(Transmission(self._cursor, self._cursor + duration, frames))
             self._cursor += duration
-        self._events += self._progress.tick(burst, now)
+        self._events += self._progress.tick(burst, now, self._cursor)
         if burst.left:
             self.deadline = max(now, self._cursor - lookahead // 2)
             return transmissions

@@ -9,6 +9,7 @@ from support.storing import tree
 from support.testbed import wait_until
 from turncast.node import FolderStore, Gap, Geometry, Radio, ReceiveEnded, Status
 from turncast.node.core import MILLISECOND, SECOND
+from turncast.node.events import BurstSent
 from turncast.node.storage.pipes import PipeSource, PipeStore
 from turncast.node.wire.versions import Versions
 
@@ -168,6 +169,19 @@ def test_a_fade_that_is_too_long_costs_only_the_files_in_it_and_they_are_named(
     kept, named = {file.name for file in ended.files}, {each.name for each in ended.left_out}
     assert ended.status is Status.BEHIND and kept and named and named == files.keys() - kept
     assert tree(tmp_path) == {name: files[name] for name in kept}
+
+
+def test_even_a_few_tiny_files_are_named_when_their_burst_is_lost(wire):
+    sender = file_sender(
+        {name: noise(1_000) for name in "abcde"}, geometry=Geometry(), receivers=0, silent_loss=0.1
+    )
+
+    def link(time, source, target, frame):  # which loses the data of the first burst
+        return [] if len(frame) > 1_000 and not bench.of("s", BurstSent) else [(MILLISECOND, frame)]
+
+    bench = Bench(link, s=sender, r=receiver(silent=True)[0])
+    (ended,) = bench.run().of("r", ReceiveEnded)
+    assert [each.name for each in ended.left_out] == list("bcde")  # the first lies beside the manifest
 
 
 def test_files_far_beyond_a_lost_block_are_still_kept(wire):

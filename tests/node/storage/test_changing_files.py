@@ -70,6 +70,15 @@ def test_a_small_log_that_grows_during_its_transfer_arrives_as_it_was(tmp_path):
     assert store.files == {"log": OLD} and not source.left_out
 
 
+def test_a_file_that_is_held_for_repeating_outlasts_any_change(tmp_path):
+    (tmp_path / "f").write_bytes(OLD)
+    with FileSource([tmp_path / "f"]) as source:
+        source.hold_small_files()
+        change(tmp_path / "f", "rewritten", 50_000, keep_time=False)
+        Delivery(source, store := MemoryStore(), loss=0.2).run()
+    assert store.files == {"f": OLD}
+
+
 def test_a_file_that_is_rewritten_all_the_time_never_arrives_as_a_mixture(tmp_path):
     path, stop = tmp_path / "f", threading.Event()
     versions = [bytes([letter]) * 4_000 for letter in b"ab"]

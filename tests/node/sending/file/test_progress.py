@@ -25,3 +25,9 @@ def test_progress_keeps_rising_and_follows_the_clock(station, plan, block_packet
     assert max(later - earlier for earlier, later in pairwise([0, *told.values()])) < 6 * SECOND
     assert all(abs(done / SIZE - time / end) < 0.15 for done, time in told.items())
     assert max(told) > 0.99 * SIZE
+
+
+def test_a_frame_counts_only_once_it_has_had_time_to_leave():
+    sender = file_sender({"f": noise(12_000)}, radio=RADIO, geometry=Geometry())
+    bench = Bench(None, None, RADIO, s=sender, r=receiver(once=True)[0]).run()
+    assert all(event.done <= 1_200 * event.time / SECOND + 20 for event in bench.of("s", Progress))
