@@ -49,16 +49,20 @@ def test_a_half_finished_folder_resumes(tmp_path):
 
 
 def test_a_half_finished_folder_of_the_second_release_resumes_with_its_shelved_packets(tmp_path):
-    into = shutil.copytree(DATA / "resume-version-2", tmp_path / "into")
     files = {"first": noise(14_000, 1), "second": noise(26_000, 2)}
-    source = MemorySource(files)
-    source.fingerprint = bytes(range(16))
-    bench = Bench(s=file_sender(source), r=receiver(store=FolderStore(into), once=True)[0]).run()
-    assert bench.statuses() == [Status.COMPLETE]
-    assert {path.name: path.read_bytes() for path in into.glob("[!.]*")} == files
-    # Of 401 packets, 272 were in the files and about 50 on the shelf. The first 25 leave in any case.
-    assert bench.ended().packets < 25 + 79 + 10
-    assert [path.name for path in into.glob(".*")] == [".turncast-seen"]
+
+    def packets_sent(name, ignore=None):
+        into = shutil.copytree(DATA / "resume-version-2", tmp_path / name, ignore=ignore)
+        source = MemorySource(files)
+        source.fingerprint = bytes(range(16))
+        bench = Bench(s=file_sender(source), r=receiver(store=FolderStore(into), once=True)[0]).run()
+        assert {name: (into / name).read_bytes() for name in files} == files
+        assert sorted(os.listdir(into)) == [".turncast-seen", *files]
+        return bench.ended().packets
+
+    # Of 401 packets, 272 were in the files. Blocks 17 to 19, of 16 each, were on the shelf.
+    without_shelf = packets_sent("bare", shutil.ignore_patterns("blocks-*"))
+    assert without_shelf < 401 // 2 and packets_sent("whole") <= without_shelf - 3 * 16
 
 
 @pytest.mark.parametrize("encrypt", [False, True])
