@@ -123,7 +123,7 @@ def command(
         server = _open_server(scenario, seed, listen, forward, kiss, once, patience)
         stack.enter_context(server)
         stack.enter_context(_stopped_by_signals(server.stop))
-        configuration = {"scenario": to_toml(scenario), "seed": seed}
+        configuration = {"scenario": to_toml(scenario), "seed": seed, "outside": not listen}
         writer = stack.enter_context(LogWriter(log, "channel", None, configuration)) if log else None
         # Wireshark picks an outside program's dissector by its port.
         capture = stack.enter_context(Capture(pcap, forward[1][0][1] if forward else PORT)) if pcap else None

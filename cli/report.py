@@ -32,6 +32,8 @@ def command(
 ) -> None:
     """Compare the logs that a run left in DIR with the scenario and its model.
 
+    DIR may also be one log. For that of `channel --forward` or `--kiss`, it tells what the link did.
+
     The scenario's flags change the model's side only: `--loss 40%` asks whether the logs look like a
     run at that loss. The run's own page is then left as it is.
     """

@@ -15,7 +15,7 @@ from turncast.experiments.report.documents import Page
 from turncast.experiments.runs.run_folder import PAGE_NAME, PAYLOAD_NAME, RunFolder
 from turncast.experiments.runs.saved_run import read_run
 from turncast.experiments.runs.summary import summary_lines, summary_object
-from turncast.experiments.runs.verdict import judge
+from turncast.experiments.runs.verdict import judge, judge_outside
 from turncast.experiments.scenario.definition import Scenario
 from turncast.experiments.scenario.description import describe
 from turncast.experiments.testbed.docker.compose import check_for_containers
@@ -35,9 +35,10 @@ class RunResult(Result):
 
     def __init__(self, folder: Path, overrides: Mapping[str, str], failures: Sequence[str] = ()) -> None:
         self._run, self._overrides = read_run(folder, overrides), overrides
-        self._judgement = judge(self._run.against, self._run.measured)
+        run = self._run
+        self._judgement = judge_outside(run.measured) if run.outside else judge(run.against, run.measured)
         super().__init__(summary_object(self._run, self._judgement))
-        self.problem: str | None = failures[0] if failures else self._run.measured.problem
+        self.problem: str | None = failures[0] if failures else run.problem
 
     @cached_property
     def rows(self) -> list[Record]:

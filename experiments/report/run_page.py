@@ -49,7 +49,7 @@ def write_page(path: Path, run: SavedRun, judgement: Judgement, overrides: Mappi
 def build_page(run: SavedRun, judgement: Judgement, overrides: Mapping[str, str]) -> Page:
     page, drawing = Page(run.scenario.title or "A turncast run"), figures.available()
     good = {"agrees": True, "disagrees": False, "host too slow": False}.get(judgement.verdict)
-    if problem := run.measured.problem:
+    if problem := run.problem:
         page.banner("The transfer failed:", problem, False)
     page.banner(f"Verdict: {judgement.verdict}.", judgement.reason, good)
     if overrides:
@@ -60,18 +60,16 @@ def build_page(run: SavedRun, judgement: Judgement, overrides: Mapping[str, str]
     lines = summary_lines(run, judgement)
     rows = [(line[:_TITLE_WIDTH].strip(), line[_TITLE_WIDTH:]) for line in lines]
     rows = [(title, judgement.verdict if title == "Verdict" else text) for title, text in rows]
-    setting = [line for line in describe(run.scenario) if line != run.scenario.title][:_MOST_ROWS]
+    setting = [
+        line for line in describe(run.scenario, protocol=not run.outside) if line != run.scenario.title
+    ][:_MOST_ROWS]
     page.table([], [*(("" if at else "Scenario", line) for at, line in enumerate(setting)), *rows])
     if judgement.checks:
         _checks(page, judgement.checks)
-    if drawing:
-        _opening(page, run)
-    else:
+    if not drawing:
         page.banner("This page has only its tables.", f"{figures.MISSING} Then run turncast report.", None)
-    if run.against.block_protocol:
-        _completion(page, run, judgement, drawing)
-    else:
-        _time_spent(page, judgement.efficiency, drawing)
+    if not run.outside:
+        _transfer(page, run, judgement, drawing)
     if None in run.logs:
         _losses(page, run, judgement, drawing)
     _timing(page, run)
@@ -87,6 +85,15 @@ def write_time_space(path: Path, run: SavedRun) -> None:
     if not (timeline := read_timeline(run)):
         raise ValueError(f"{run.folder} has no burst to draw. It needs the sender's and the channel's logs.")
     replace_file(path, figures.render(partial(draw_time_space, timeline=timeline), kind))
+
+
+def _transfer(page: Page, run: SavedRun, judgement: Judgement, drawing: bool) -> None:
+    if drawing:
+        _opening(page, run)
+    if run.against.block_protocol:
+        _completion(page, run, judgement, drawing)
+    else:
+        _time_spent(page, judgement.efficiency, drawing)
 
 
 def _opening(page: Page, run: SavedRun) -> None:
@@ -218,7 +225,7 @@ def _losses(page: Page, run: SavedRun, judgement: Judgement, drawing: bool) -> N
             "Expected and realised loss on each link",
             "The figure counts outages and corruption too. The table has the channel's count of erasures.",
         )
-    everyone = range(1, len(links) + 1)
+    everyone, copy = range(1, len(links) + 1), "verified" if measured.finished else "unknown"
     chosen = sorted(everyone, key=lambda k: (k not in measured.lacking, -measured.links[k - 1].erased))
     if len(links) > _MOST_ROWS:
         page.note(f"The {_MOST_ROWS} that fared worst, of {len(links):,}. turncast report --json lists all.")
@@ -231,7 +238,7 @@ def _losses(page: Page, run: SavedRun, judgement: Judgement, drawing: bool) -> N
                 _realised(measured.links[k - 1].erased, measured.links[k - 1].frames),
                 f"{links[k - 1].ack_loss.mean:.2%}",
                 _realised(measured.links[k - 1].acks_erased, measured.links[k - 1].acks),
-                measured.lacking.get(k, "verified" if measured.finished else "unknown"),
+                "–" if run.outside else measured.lacking.get(k, copy),
             ]
             for k in sorted(chosen[:_MOST_ROWS])
         ),

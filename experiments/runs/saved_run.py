@@ -34,6 +34,11 @@ class SavedRun:
     logs: dict[int | None, Path]  # by station, with the channel's under None
     warnings: tuple[str, ...]  # about logs that are cut off or missing
     running: bool = False  # a log was still being written
+    outside: bool = False  # the channel carried other programs' frames, so there is no transfer to verify
+
+    @property
+    def problem(self) -> str | None:
+        return None if self.outside else self.measured.problem
 
     def events(self, station: int | None) -> Iterator[Any]:
         """One log's events, read afresh, as the dataclasses of the cores or of the channel."""
@@ -44,16 +49,17 @@ class SavedRun:
 def read_run(folder: Path, overrides: Mapping[str, str] | None = None) -> SavedRun:
     """Logs are known by their first lines and not by their names, so those made by hand will do.
 
-    `overrides` are keys in which the scenario that it is judged by differs from its own.
+    `folder` may also be one log. `overrides` are keys in which the scenario that it is judged by differs
+    from its own.
     """
-    if not folder.is_dir():
-        what = "is not a folder" if folder.exists() else "does not exist"
-        raise ValueError(f"{folder} {what}. Give the folder in which a run left its logs.")
-    readers, warnings = _open_logs(folder)
+    readers, warnings = _open_logs(_log_paths(folder))
     if not readers and not warnings:
-        raise ValueError(f"{folder} holds no logs (*.jsonl). Give the folder in which a run left them.")
+        what = "holds no logs (*.jsonl)" if folder.is_dir() else "is not a turncast log"
+        raise ValueError(f"{folder} {what}. Give the folder in which a run left its logs.")
+    folder = folder if folder.is_dir() else folder.parent
     told = readers[None].configuration if None in readers else {}
-    scenario = _scenario(RunFolder(folder), told.get("scenario"))
+    outside = list(readers) == [None] and _carried_other_programs(readers[None])
+    scenario = _scenario(RunFolder(folder), told.get("scenario"), outside)
     against = with_overrides(scenario, dict(overrides)) if overrides else scenario
     for station, reader in readers.items():
         if (station or 0) > scenario.receivers:
@@ -68,7 +74,8 @@ def read_run(folder: Path, overrides: Mapping[str, str] | None = None) -> SavedR
             warnings.append(f"{reader.path} holds earlier runs. It is read from line {reader.first_line} on.")
         if reader.cut and not running:
             warnings.append(f"{reader.path} was cut off in line {reader.line}. The lines before it are used.")
-    if absent := [station_name(k) for k in (None, *range(scenario.receivers + 1)) if k not in readers]:
+    absent = [station_name(k) for k in (None, *range(scenario.receivers + 1)) if k not in readers]
+    if absent and not outside:
         more = f" and {len(absent) - 5} more" if len(absent) > 5 else ""
         warnings.append(f"{folder} holds no log of: {', '.join(absent[:5])}{more}.")
     if None in readers and not readers[None].cut and measured.digest is None and not running:
@@ -83,7 +90,25 @@ def read_run(folder: Path, overrides: Mapping[str, str] | None = None) -> SavedR
         logs={station: reader.path for station, reader in readers.items()},
         warnings=tuple(warnings),
         running=running,
+        outside=outside,
     )
+
+
+def _log_paths(given: Path) -> list[Path]:
+    if given.is_dir():
+        return sorted(path for path in given.glob("*.jsonl") if path.is_file() and path.name[0] != ".")
+    if not given.is_file():
+        what = "is not a folder" if given.exists() else "does not exist"
+        raise ValueError(f"{given} {what}. Give the folder in which a run left its logs.")
+    return [given]
+
+
+def _carried_other_programs(channel: LogReader) -> bool:
+    """Earlier releases did not say. But our stations attach first, and those of --forward never do."""
+    told = channel.configuration
+    if "outside" in told or told.get("clock") == "virtual":
+        return told.get("outside") is True
+    return next((record["event"] for record in LogReader(channel.path)), "Attached") != "Attached"
 
 
 def _tally(scenario: Scenario, readers: Mapping[int | None, LogReader]) -> Measured:
@@ -106,12 +131,10 @@ def _tally(scenario: Scenario, readers: Mapping[int | None, LogReader]) -> Measu
     return tally.measured()
 
 
-def _open_logs(folder: Path) -> tuple[dict[int | None, LogReader], list[str]]:
+def _open_logs(paths: list[Path]) -> tuple[dict[int | None, LogReader], list[str]]:
     readers: dict[int | None, LogReader] = {}
     warnings = []
-    for path in sorted(folder.glob("*.jsonl")):
-        if not path.is_file() or path.name.startswith("."):
-            continue
+    for path in paths:
         reader = LogReader(path) if _is_ours(path) else None
         if reader is None:
             continue
@@ -138,13 +161,12 @@ def _is_ours(path: Path) -> bool:
         )
 
 
-def _scenario(folder: RunFolder, logged: object) -> Scenario:
-    if folder.scenario.exists():
+def _scenario(folder: RunFolder, logged: object, outside: bool) -> Scenario:
+    if folder.scenario.exists() and not outside:
         return load_scenario(folder.scenario)
     if isinstance(logged, str):
-        return parse_scenario(
-            logged, folder.path, label=f"the scenario in the channel's log in {folder.path}"
-        )
+        label = f"the scenario in the channel's log in {folder.path}"
+        return parse_scenario(logged, folder.path, label=label, stations=not outside)
     raise ValueError(f"{folder.path} holds neither {folder.scenario.name} nor the channel's log. Add either.")
 
 

@@ -1,7 +1,7 @@
 """A judged run as one JSON object, and as a few lines of text."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from turncast.experiments.runs.checks import Check
@@ -17,7 +17,7 @@ def summary_object(run: SavedRun, judgement: Judgement) -> dict[str, Any]:
     measured, graded = run.measured, judgement.efficiency
     unconfirmed = set(measured.unconfirmed)
     return {
-        "verified": measured.verified,
+        "verified": None if run.outside else measured.verified,
         "running": run.running,
         "blocks": measured.blocks,
         "link_seconds": measured.link_seconds,
@@ -50,9 +50,9 @@ def summary_object(run: SavedRun, judgement: Judgement) -> dict[str, Any]:
         "receivers": [
             {
                 "receiver": k,
-                "verified": measured.finished and k not in measured.lacking,
-                "confirmed": k not in unconfirmed,
-                "problem": measured.lacking.get(k),
+                "verified": None if run.outside else measured.finished and k not in measured.lacking,
+                "confirmed": None if run.outside else k not in unconfirmed,
+                "problem": None if run.outside else measured.lacking.get(k),
                 "realised_loss": _share(link.erased, link.frames),
                 "realised_ack_loss": _share(link.acks_erased, link.acks),
             }
@@ -78,16 +78,25 @@ def _check_object(check: Check) -> dict[str, Any]:
 def summary_lines(run: SavedRun, judgement: Judgement) -> list[str]:
     lines = []
     for title, texts in (
-        ("Copies", _copies(run)),
-        ("Transfer", _transfer(run)),
-        ("Channel", _channel(run)),
-        *_times(run, judgement),
+        *_sections(run, judgement),
         ("Verdict", [f"{judgement.verdict}. {judgement.reason}", *judgement.broken, *judgement.notes]),
         ("Digest", [run.measured.digest or "unknown"]),
         ("Folder", [f"{run.folder} ({run.clock} clock{f', seed {run.seed}' * (run.seed is not None)})"]),
     ):
         lines += [f"{'' if index else title:10}{printable(text)}" for index, text in enumerate(texts)]
     return lines
+
+
+def _sections(run: SavedRun, judgement: Judgement) -> list[tuple[str, Iterable[str]]]:
+    if run.outside:
+        nothing = "nothing to verify: the channel carried other programs' frames, and never looks inside them"
+        return [("Copies", [nothing]), ("Channel", _channel(run))]
+    return [
+        ("Copies", _copies(run)),
+        ("Transfer", _transfer(run)),
+        ("Channel", _channel(run)),
+        *_times(run, judgement),
+    ]
 
 
 def _copies(run: SavedRun) -> Iterator[str]:

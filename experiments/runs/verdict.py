@@ -59,6 +59,22 @@ def judge(scenario: Scenario, measured: Measured) -> Judgement:
     return replace(timed, verdict=verdict, reason=reason)
 
 
+def judge_outside(measured: Measured) -> Judgement:
+    """For other programs' frames. The channel's log alone tells only whether the host kept up."""
+    if lateness := _lateness(measured):
+        return Judgement(verdict="host too slow", reason=f"{lateness} Try less traffic or a quieter machine.")
+    return Judgement(verdict="no model", reason="The model is of turncast's own stations.")
+
+
+def _lateness(measured: Measured) -> str | None:
+    if not measured.late_frames and not measured.host_drops:
+        return None
+    return (
+        f"The host made {measured.late_frames:,} frames late and dropped {measured.host_drops:,}, so "
+        "this was not the link described."
+    )
+
+
 def _block_times(scenario: Scenario, measured: Measured) -> Judgement:
     block = predict(scenario)
     completion, broken, span = block.completion, block.broken, None
@@ -86,11 +102,8 @@ def _file_times(scenario: Scenario, measured: Measured) -> Judgement:
 
 
 def _decide(timed: Judgement, measured: Measured, frames: int, by_block: bool) -> tuple[Verdict, str]:
-    if measured.late_frames or measured.host_drops:
-        return "host too slow", (
-            f"The host made {measured.late_frames:,} frames late and dropped {measured.host_drops:,}, so "
-            "this was not the link described. Try --speed below 1, such as 0.5, or --clock virtual."
-        )
+    if lateness := _lateness(measured):
+        return "host too slow", f"{lateness} Try --speed below 1, such as 0.5, or --clock virtual."
     faults = _named([check for check in timed.checks if not check.passed])
     time, narrow = "", False
     if timed.range_seconds and timed.model_seconds and measured.mean_seconds is not None:

@@ -155,3 +155,33 @@ def test_bad_input_gets_one_line_and_touches_no_file(
 def test_the_dissector_can_be_found(capsys):
     assert execute(["channel", "--dissector"]) == 0
     assert 'Proto("turncast"' in Path(capsys.readouterr().out.strip()).read_text()
+
+
+@pytest.mark.parametrize("release", ["this", "earlier"])
+def test_a_report_on_another_programs_traffic_tells_what_the_link_did(tmp_path, program, capsys, release):
+    log, route = tmp_path / "air.jsonl", f"127.0.0.1:0=127.0.0.1:{program.getsockname()[1]}"
+    with channel("--forward", route, "--loss", 0, "--delay", "1ms", "--mtu", 100, "--log", log) as process:
+        for size in (200, 10, 10, 10):
+            program.sendto(bytes(size), process.address)
+        for _ in range(3):
+            program.recv(100)
+        finish(process)
+    if release == "earlier":
+        log.write_text(log.read_text().replace(',"outside":true', ""))
+    assert execute(["report", str(log)]) == 0
+    output, errors = capsys.readouterr()
+    assert (
+        "nothing to verify" in output and "4 frames to receivers, 75.0% delivered, 25.0% too long" in output
+    )
+    assert "NOT" not in output + errors and "no log of" not in errors
+    page = (tmp_path / "report.html").read_text()
+    assert "nothing to verify" in page and "failed" not in page
+    assert execute(["report", str(tmp_path), "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["verified"] is None
+
+
+def test_a_report_on_emulated_modems_has_nothing_to_verify(tmp_path, capsys):
+    with channel("packet-radio", "--kiss", "127.0.0.1:0", "--log", tmp_path / "air.jsonl") as process:
+        finish(process)
+    assert execute(["report", str(tmp_path), "--no-html"]) == 0
+    assert "nothing to verify" in capsys.readouterr().out
