@@ -1,6 +1,6 @@
 """Writes routines as LLVM IR, and makes them callable. It knows nothing of fields.
 
-llvmlite, which comes with galois, does that in a fraction of the time and memory that numba takes to load.
+llvmlite does that in a fraction of the time and memory that numba takes to load.
 No optimiser runs, so a routine is as fast as it is written, and nothing needs to be cached on disk.
 """
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cache
+from importlib.util import find_spec
 
 import numpy as np
 
@@ -14,10 +15,20 @@ MAX_BITS = 32
 _POLYNOMIALS = {1: 0x3, 8: 0x11D, 16: 0x1002D, 20: 0x1006F3}
 
 
+def check_available(bits: int) -> None:
+    """Refuse a field that takes galois where that is missing, without the cost of importing it."""
+    if bits not in _POLYNOMIALS and find_spec("galois") is None:
+        raise ValueError(
+            f"GF(2^{bits}) needs galois, which is not installed. "
+            "Use a field of 1, 8, 16 or 20 bits, or `pip install galois`."
+        )
+
+
 @cache
 def _polynomial(bits: int) -> int:
     if bits in _POLYNOMIALS:
         return _POLYNOMIALS[bits]
+    check_available(bits)
     import galois
 
     # In its usual mode galois first spends seconds compiling for GF(2), which a look-up never repays.

@@ -24,7 +24,7 @@ LAYERS = {
     "channel": ["air", "live"],
     "experiments": ["scenario", "prediction", "runs", "testbed", "report", "sweeps", "api", "paper", "speed"],
 }
-REQUIRED = {"click", "galois", "llvmlite", "numpy"}  # galois brings llvmlite
+REQUIRED = {"click", "galois", "llvmlite", "numpy"}
 EXTRAS = {"dask", "distributed", "matplotlib"}
 
 

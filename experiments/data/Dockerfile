@@ -11,8 +11,9 @@ WORKDIR /build
 # Where wheels lie beside pyproject.toml, they are all that is installed, and the build needs no network.
 COPY pyproject.toml *.whl ./
 RUN python3 -c "import pathlib, tomllib; \
-project = tomllib.loads(pathlib.Path('pyproject.toml').read_text('utf-8'))['project']; \
-pathlib.Path('requirements.txt').write_text('\n'.join(project['dependencies'])); \
+tables = tomllib.loads(pathlib.Path('pyproject.toml').read_text('utf-8')); \
+project, needs = tables['project'], sum(tables['tool']['turncast']['dependencies'].values(), []); \
+pathlib.Path('requirements.txt').write_text('\n'.join(needs)); \
 about = pathlib.Path('/opt/turncast/turncast-{version}.dist-info'.format(**project)); \
 about.mkdir(parents=True); \
 (about / 'METADATA').write_text('Metadata-Version: 2.1\nName: turncast\nVersion: {version}\n'.format(**project))" \
@@ -37,7 +38,8 @@ ENV PYTHONPATH=/opt/turncast NUMBA_CACHE_DIR=/var/cache/turncast
 # and numba reads only a cache that it could also write.
 RUN mkdir -p /testbed /var/cache/turncast \
  && python3 -m compileall -q /opt/turncast/turncast \
- && python3 -c "import galois, turncast.coding" \
+ && python3 -c "import turncast.coding" \
+ && if [ -d /opt/turncast/galois ]; then python3 -c "import galois"; fi \
  && printf '#!/bin/sh\nexec python3 -P -m turncast.cli "$@"\n' >/usr/local/bin/turncast \
  && chmod a+rx /usr/local/bin/turncast \
  && chmod -R a+rX /opt/turncast/turncast \

@@ -10,6 +10,7 @@ import numpy as np
 
 from turncast.channel import RateTrace
 from turncast.channel.settings import CHANCE_SIZE
+from turncast.coding.field import check_available
 from turncast.experiments.prediction.course import bits_between
 from turncast.experiments.prediction.expectation import ClusterPrediction, burst_table, predict, schedule
 from turncast.experiments.prediction.fades import longest_fade, patience, timeout
@@ -29,6 +30,7 @@ _MOST_OVERSTATED = SLOWEST // 2  # the other half is for the calls that queue up
 
 def briefings(scenario: Scenario, seed: int | None) -> list[Briefing]:
     """One for each station, the sender's first."""
+    check_available(scenario.field_bits)
     geometry = Geometry(scenario.block_packets, scenario.payload, scenario.field_bits)
     own_seed = None if seed is None else hashlib.sha256(f"sender {seed}".encode()).hexdigest()
     receiver = Briefing(geometry=geometry)

@@ -67,7 +67,8 @@ def find_or_build_image(tell: Callable[[str], None]) -> str:
 def _context() -> Iterator[tuple[str, bytes]]:
     """The files that the Dockerfile takes from a checkout, wherever this turncast was installed."""
     version, needs = json.dumps(metadata.version("turncast")), json.dumps(_dependencies())
-    yield "pyproject.toml", f"[project]\nversion = {version}\ndependencies = {needs}\n".encode()
+    tables = f"[project]\nversion = {version}\n[tool.turncast.dependencies]\ninstalled = {needs}\n"
+    yield "pyproject.toml", tables.encode()
     for package in _PACKAGES:
         spec = util.find_spec(f"turncast.{package}")
         assert spec and spec.origin
