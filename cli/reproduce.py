@@ -128,7 +128,7 @@ def _claim_lines(claims: Sequence["Claim"]) -> Iterator[str]:
             ("paper", claim.paper or "not in the paper"),
             ("ours", claim.ours),
             ("measured", claim.measured),
-            ("holds", claim.holds),
+            ("holds", claim.answer),
         ):
             if text:
                 yield textwrap.fill(text, 100, initial_indent=f"  {title:10}", subsequent_indent=" " * 12)

@@ -19,7 +19,14 @@ from turncast.experiments.runs.run_folder import DEFAULT_PARENT
 from turncast.experiments.sweeps import dask_cluster, pool
 from turncast.experiments.sweeps.grid import Axis, Grid, axis_key, build_grid, policy_values
 from turncast.experiments.sweeps.journal import Journal, identity
-from turncast.experiments.sweeps.results import COLUMNS, CSV_NAME, PLOT_NAME, draw_sweep, sweep_rows
+from turncast.experiments.sweeps.results import (
+    COLUMNS,
+    CSV_NAME,
+    PLOT_NAME,
+    draw_sweep,
+    mean_rows,
+    sweep_rows,
+)
 from turncast.experiments.sweeps.trial import Outcome
 from turncast.experiments.testbed.own_policy import OwnPolicy, Ready
 from turncast.node.quantities import parse_size
@@ -43,11 +50,15 @@ class SweepResult(Result):
         numbers: Mapping[tuple[str, str], float],
     ) -> None:
         self._grid, self._outcomes, self._column = grid, outcomes, column
-        rows = [
-            row | {axis.key: numbers.get((axis.key, str(row[axis.key])), row[axis.key]) for axis in grid.axes}
-            for row in sweep_rows(grid, outcomes)
-        ]
-        super().__init__({"folder": str(folder), "points": rows})
+
+        def with_numbers(row: Record) -> Record:
+            return row | {
+                axis.key: numbers.get((axis.key, row[axis.key]), row[axis.key]) for axis in grid.axes
+            }
+
+        points = list(map(with_numbers, sweep_rows(grid, outcomes)))
+        means = list(map(with_numbers, mean_rows(grid, outcomes, column)))
+        super().__init__({"folder": str(folder), "points": points, "means": means})
 
     @property
     def rows(self) -> list[Record]:
@@ -75,7 +86,8 @@ class SweepResult(Result):
         page = Page(self._grid.points[0].scenario.title or "A turncast sweep")
         page.paragraph(f"{self!r}.")
         if figures.available():
-            page.figure(figures.render(self._drawing()), "The sweep's plot", "Means, with 95% intervals.")
+            caption = "Means over the seeds, with 95% intervals where those can be known."
+            page.figure(figures.render(self._drawing()), "The sweep's plot", caption)
         else:
             page.note(figures.MISSING)
         names = [*(axis.key for axis in self._grid.axes), *_SHOWN]

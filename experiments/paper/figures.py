@@ -1,6 +1,7 @@
 """The figures of a reproduction. Lines are the model's, with the real frames; points are measured."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from turncast.experiments.paper.claims import EPSILON
@@ -26,6 +27,7 @@ from turncast.experiments.paper.reproduction import (
     with_real_frames,
 )
 from turncast.experiments.report.figures import BLUE, COLOURS, GREY, INK, MARKERS, RED
+from turncast.experiments.sweeps.trial import Outcome
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -105,7 +107,7 @@ def draw_policies(results: Reproduction, figure: "Figure") -> None:
             [series.replace(" for", "\nfor") for series in study],
             [each.mean_seconds for each in study.values()],
             0.6,
-            yerr=[each.error_seconds for each in study.values()],
+            yerr=_errors(study.values()),
             color=[{"optimal": BLUE, "worst-link": RED, "adaptive": COLOURS[2]}.get(s, GREY) for s in study],
             capsize=3,
         )
@@ -124,7 +126,7 @@ def draw_clusters(results: Reproduction, figure: "Figure") -> None:
         sizes = sorted(map(int, study))
         points = [study[str(size)] for size in sizes]
         axes.plot(sizes, [known(each.model_seconds) for each in points], color=colour, lw=1.2)
-        means, errors = [known(p.mean_seconds) for p in points], [known(p.error_seconds) for p in points]
+        means, errors = [known(p.mean_seconds) for p in points], _errors(points)
         axes.errorbar(sizes, means, errors, ls="", capsize=2.5, color=colour, marker=marker, label=name)
     axes.set(xlabel="Receivers, N", ylabel=_SECONDS, xticks=CLUSTER_SIZES)
     axes.set_title(f"Beyond the paper: clusters, at Pe = {CLUSTER_LOSS}")
@@ -153,6 +155,11 @@ FIGURES: dict[str, tuple[Callable[[Reproduction, "Figure"], None], str]] = {
 }
 
 
+def _errors(points: Iterable[Outcome]) -> list[float]:
+    """NaN, which is not drawn, for an interval that is not known."""
+    return [math.nan if each.error_seconds is None else each.error_seconds for each in points]
+
+
 def _panels(figure: "Figure", *titles: str) -> list["Axes"]:
     figure.set_size_inches(10, 4.4)
     figure.set_layout_engine("constrained")
@@ -176,7 +183,7 @@ def _times(axes: "Axes", results: Reproduction, chosen: Sequence[str]) -> None:
         axes.errorbar(
             list(points),
             [known(each.mean_seconds) for each in points.values()],
-            [known(each.error_seconds) for each in points.values()],
+            _errors(points.values()),
             ls="",
             capsize=2.5,
             elinewidth=1,

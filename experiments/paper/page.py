@@ -41,7 +41,7 @@ def frames_remark() -> str:
         f"Our values use the paper's frames: {paper.frame_bits:,} bits with an {HEADER_BITS}-bit header, "
         f"and {ACK_BITS}-bit ACKs. Measured values are of nodes, whose frames have {real.frame_bits:,} bits "
         f"({with_real_frames(TDD, 0.0).frame_bits:,} uncoded) and whose ACKs have {real.ack_bits}. "
-        "± is a 95% interval."
+        "± is a 95% interval, and is left out where none can be known."
     )
 
 
@@ -78,7 +78,9 @@ def write_results(folder: Path, results: Reproduction, claims: Sequence[Claim]) 
     )
     page.heading("Figures")
     if figures.available():
-        page.note("Lines are the model with the real frames. Points are measured, with 95% intervals.")
+        page.note(
+            "Lines are the model with the real frames. Points are measured, and bars are 95% intervals."
+        )
         for name, (draw, caption) in FIGURES.items():
             if name not in BEYOND_THE_PAPER or any(setup.study for setup, _ in results.runs):
                 drawing = partial(draw, results)
@@ -90,7 +92,7 @@ def write_results(folder: Path, results: Reproduction, claims: Sequence[Claim]) 
     page.note(frames_remark())
     page.table(
         ["Claim", "Paper's value", "Our value", "Measured", "Holds"],
-        ([cell or "–" for cell in dataclasses.astuple(claim)] for claim in claims),
+        ([c.claim, c.paper or "–", c.ours, c.measured or "–", c.answer] for c in claims),
     )
     page.heading("Points")
     columns = (

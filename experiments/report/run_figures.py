@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from turncast.channel.loss import Bernoulli, Loss
 from turncast.experiments.report.figures import BLUE, COLOURS, GREY, INK, RED
 from turncast.experiments.report.time_space import HEARD
 from turncast.experiments.runs.checks import LOST
 from turncast.experiments.runs.saved_run import SavedRun
 from turncast.experiments.runs.timeline import Lane, Timeline
-from turncast.experiments.runs.verdict import Z_95, Judgement
+from turncast.experiments.runs.verdict import Judgement
 from turncast.node.core import SECOND
 
 if TYPE_CHECKING:
@@ -93,8 +94,8 @@ def draw_losses(figure: "Figure", run: SavedRun, judgement: Judgement) -> None:
     """What the stations logged, where it was checked, and elsewhere what the channel counted."""
     pairs = list(zip(run.scenario.links, run.measured.links, strict=True))
     sides = {
-        "frames": [_erasures(link.loss.mean, counts.erased, counts.frames) for link, counts in pairs],
-        "ACKs": [_erasures(link.ack_loss.mean, counts.acks_erased, counts.acks) for link, counts in pairs],
+        "frames": [_erasures(link.loss, counts.erased, counts.frames) for link, counts in pairs],
+        "ACKs": [_erasures(link.ack_loss, counts.acks_erased, counts.acks) for link, counts in pairs],
     }
     for check in judgement.checks:
         what, _, fate = check.counted.partition(" ")
@@ -104,10 +105,10 @@ def draw_losses(figure: "Figure", run: SavedRun, judgement: Judgement) -> None:
     for axes, (what, rows) in zip(_panels(figure, 2), sides.items(), strict=True):
         *counts, frames = np.array(rows, float).T
         mean, deviation, realised = 100 * np.array(counts) / np.where(frames > 0, frames, np.nan)
-        mean, chance = np.nan_to_num(mean), np.nan_to_num(Z_95 * deviation)
+        mean, chance = np.nan_to_num(mean), np.nan_to_num(2 * deviation)
         edges = np.arange(len(pairs) + 1) + 0.5
         low, high = (mean - chance).clip(0, 100), (mean + chance).clip(0, 100)
-        axes.stairs(high, edges, baseline=low, fill=True, color="#dde3ea", label="95% of runs")
+        axes.stairs(high, edges, baseline=low, fill=True, color="#dde3ea", label="± 2 standard deviations")
         axes.stairs(mean, edges, baseline=None, color=INK, label="expected")
         # Thousands of markers would swell the page, and would hide each other anyway.
         some = slice(None, None, -(-len(pairs) // 1000))
@@ -118,8 +119,10 @@ def draw_losses(figure: "Figure", run: SavedRun, judgement: Judgement) -> None:
     figure.legend(*axes.get_legend_handles_labels(), loc="upper center", ncols=3)
 
 
-def _erasures(loss: float, erased: int, frames: int) -> tuple[float, float, float, int]:
-    return frames * loss, (max(frames, 0) * loss * (1 - loss)) ** 0.5, erased, frames
+def _erasures(loss: Loss, erased: int, frames: int) -> tuple[float, float, float, int]:
+    """The deviation is known only for independent losses."""
+    variance = max(frames, 0) * loss.mean * (1 - loss.mean) if isinstance(loss, Bernoulli) else np.nan
+    return frames * loss.mean, variance**0.5, erased, frames
 
 
 def _panels(figure: "Figure", count: int) -> list["Axes"]:

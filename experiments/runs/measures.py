@@ -1,6 +1,7 @@
 """What a run's events add up to. No figure comes from the model, and memory does not grow with the run."""
 
 import hashlib
+import math
 from collections import Counter, deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -62,6 +63,8 @@ class Measured:
     mean_seconds: float | None  # of a block; in the file protocol, link_seconds / blocks
     completions: dict[float, int]  # block protocol: blocks by their seconds, to four digits
     rounds_per_block: dict[int, int]  # block protocol: blocks by their rounds
+    # Of a block's seconds. It is taken from one block to the next, so that a change of loss hardly swells it.
+    block_deviation: float | None = None
     links: tuple[LinkCounts, ...]
     forward: dict[str, int]  # the sender's frames on all links, by fate
     back: dict[str, int]
@@ -119,6 +122,8 @@ class Tally:
         self._latest = (0, 0)
         self._ended: SendEnded | None = None
         self._rounds = self._packets = self._block_time = 0
+        self._last_took: int | None = None
+        self._squared_steps = 0  # from each block's time to the next one's
         self._completions: Counter[int] = Counter()
         self._rounds_per_block: Counter[int] = Counter()
         self._outcomes: dict[int, tuple[Status, str, bytes]] = {}
@@ -172,6 +177,7 @@ class Tally:
             mean_seconds=mean_seconds,
             completions={time / SECOND: count for time, count in sorted(self._completions.items())},
             rounds_per_block=dict(sorted(self._rounds_per_block.items())),
+            block_deviation=math.sqrt(self._squared_steps / (timed - 1) / 2) / SECOND if timed > 1 else None,
             links=tuple(
                 LinkCounts(self._aired[0], self._erased[k - 1], self._aired[k], self._acks_erased[k - 1])
                 for k in everyone
@@ -221,6 +227,8 @@ class Tally:
         elif type(event) is BlockDone:
             took = event.time - event.start
             self._block_time += took
+            self._squared_steps += 0 if self._last_took is None else (took - self._last_took) ** 2
+            self._last_took = took
             self._completions[_coarse(took)] += 1
             self._rounds_per_block[event.rounds] += 1
         elif type(event) is SendEnded:

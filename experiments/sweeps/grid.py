@@ -120,7 +120,7 @@ def build_grid(
         overrides = {axis.key: value for axis, value in zip(axes, values, strict=True)}
         policy = own.get(overrides.get("policy", ""))
         try:
-            scenario = with_overrides(base, overrides | ({"policy": f"own:{policy.name}"} if policy else {}))
+            scenario = _with_own(base, overrides, policy) if policy else with_overrides(base, overrides)
             require_code(scenario.own_policy, policy)
             _check(scenario, chosen[0], size)
             sent = size or 0 if blocks is None else filler_size(scenario, blocks)
@@ -129,7 +129,19 @@ def build_grid(
             raise ValueError(f"At {where}: {error}" if where else str(error)) from None
         text = to_toml(scenario)
         points += [Point(values, scenario, Trial(text, seed, sent, policy=policy)) for seed in chosen]
+    if own and not any(point.scenario.own_policy for point in points):
+        raise ValueError(
+            'No point would use a policy of your own, which takes scheme = "coded" and blocks_per_turn = 1.'
+        )
     return Grid(axes, tuple(points))
+
+
+def _with_own(base: Scenario, overrides: dict[str, str], policy: OwnPolicy) -> Scenario:
+    """With many blocks a turn the sender plans its own bursts, so such a point runs without the policy."""
+    others = {key: value for key, value in overrides.items() if key != "policy"}
+    if not (plain := with_overrides(base, others | {"policy": "adaptive"})).block_protocol:
+        return plain
+    return with_overrides(base, overrides | {"policy": f"own:{policy.name}"})
 
 
 def _listed_seeds(axis: Axis, given: range) -> Sequence[int]:

@@ -1,12 +1,16 @@
-"""A finished sweep as rows and as a plot."""
+"""A finished sweep as rows, as means over its seeds, and as a plot."""
 
 import dataclasses
 import math
 import statistics
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
 
 from turncast.experiments.report.figures import COLOURS, GREY, MARKERS, label
+from turncast.experiments.scenario.definition import Scenario
+from turncast.experiments.sweeps import intervals
 from turncast.experiments.sweeps.grid import Grid, Point
 from turncast.experiments.sweeps.trial import Outcome
 
@@ -25,8 +29,15 @@ COLUMNS = {  # that can be plotted, with their titles
 }
 _MOST_SERIES = 16
 _MOST_TICKS = 12
-# Student's t at 97.5% for 1 to 10 degrees of freedom: a sweep often has only a few seeds.
-_STUDENT = (12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262, 2.228)
+
+
+class Mean(NamedTuple):
+    """Of one column, over the seeds that succeeded. `low` and `high` bound its 95% interval."""
+
+    runs: int
+    mean: float | None
+    low: float | None = None
+    high: float | None = None
 
 
 def sweep_rows(grid: Grid, outcomes: Mapping[int, Outcome]) -> list[dict[str, object]]:
@@ -35,33 +46,53 @@ def sweep_rows(grid: Grid, outcomes: Mapping[int, Outcome]) -> list[dict[str, ob
     return [
         {**dict(zip(keys, point.values, strict=True)), "seed": point.trial.seed}
         | dataclasses.asdict(outcomes[number])
+        # A journal of an earlier release has an interval for every run, even where none can be known.
+        | ({} if intervals.has_independent_blocks(point.scenario) else {"error_seconds": None})
         for number, point in enumerate(grid.points)
     ]
 
 
-def _pooled(outcomes: Sequence[Outcome], column: str) -> tuple[float, float]:
-    """The mean over the seeds that succeeded, and half the width of its 95% interval. NaN if none did."""
-    good = [each for each in outcomes if not each.problem and getattr(each, column) is not None]
-    if not good:
-        return math.nan, math.nan
-    values = [getattr(each, column) for each in good]
-    errors = [each.error_seconds for each in good if each.error_seconds is not None]
-    if column == "mean_seconds" and len(errors) == len(good):
-        return statistics.fmean(values), math.hypot(*errors) / len(good)
-    if not (freedom := len(values) - 1):
-        return values[0], 0.0
-    student = _STUDENT[freedom - 1] if freedom <= len(_STUDENT) else 1.96 + 2.6 / freedom
-    return statistics.fmean(values), student * statistics.stdev(values) / math.sqrt(len(values))
+def mean_rows(grid: Grid, outcomes: Mapping[int, Outcome], column: str) -> list[dict[str, object]]:
+    """One for each combination of the varied keys."""
+    cells: dict[tuple[str, ...], list[int]] = {}
+    for number, point in enumerate(grid.points):
+        cells.setdefault(point.values, []).append(number)
+    return [
+        dict(zip((axis.key for axis in grid.axes), values, strict=True))
+        | {"column": column}
+        | mean_over_seeds(grid.points[runs[0]].scenario, [outcomes[run] for run in runs], column)._asdict()
+        for values, runs in cells.items()
+    ]
+
+
+def mean_over_seeds(scenario: Scenario, outcomes: Sequence[Outcome], column: str) -> Mean:
+    """Each run counts as one value, so it does not matter how its blocks depend on each other."""
+    values = [value for each in outcomes if not each.problem and (value := getattr(each, column)) is not None]
+    if not values:
+        return Mean(0, None)
+    interval = None
+    fair = len(values) == len(outcomes) and not intervals.replays_a_trace(scenario)  # failed runs were slow
+    shows_spread = len(values) > 1 and any(each.most_rounds != 1 for each in outcomes)
+    if fair and shows_spread:
+        interval = intervals.mean_interval(values, _shape(scenario, outcomes[0].blocks, column))
+    return Mean(len(values), statistics.fmean(values), *(interval or ()))
+
+
+def _shape(scenario: Scenario, blocks: int, column: str) -> intervals.Shape:
+    if column.endswith("share"):
+        return intervals.guessed_shape(long_tail_below=True)
+    times = intervals.run_shape(scenario, blocks)
+    return times if column.endswith("seconds") else times._replace(exact=False)
 
 
 def draw_sweep(figure: "Figure", grid: Grid, outcomes: Mapping[int, Outcome], column: str) -> None:
     """The first axis runs along x, and each combination of the others is a series."""
-    series: dict[tuple[str, ...], dict[str, list[Outcome]]] = {}
+    series: dict[tuple[str, ...], dict[str, list[int]]] = {}
     firsts: dict[str, Point] = {}
     for number, point in enumerate(grid.points):
         across = point.values[0] if point.values else str(point.trial.seed)
         firsts.setdefault(across, point)
-        series.setdefault(point.values[1:], {}).setdefault(across, []).append(outcomes[number])
+        series.setdefault(point.values[1:], {}).setdefault(across, []).append(number)
     key = grid.axes[0].key if grid.axes else "seed"
     numbers = _positions(key, firsts) if grid.axes else None
     places = numbers or {text: float(index) for index, text in enumerate(firsts)}
@@ -79,8 +110,13 @@ def draw_sweep(figure: "Figure", grid: Grid, outcomes: Mapping[int, Outcome], co
         own = xs if numbers else [x + 0.6 * ((index + 0.5) / len(shown) - 0.5) for x in xs]
         colour = COLOURS[index % len(COLOURS)]
         name = ", ".join(f"{axis.key} = {value}" for axis, value in zip(grid.axes[1:], values, strict=True))
-        means, errors = zip(*(_pooled(cells[text], column) for text in order), strict=True)
-        model = [_model(cells[text][0], column) for text in order]
+        found = [
+            mean_over_seeds(grid.points[runs[0]].scenario, [outcomes[run] for run in runs], column)
+            for runs in map(cells.__getitem__, order)
+        ]
+        _, means, lows, highs = np.array(found, float).T  # None becomes NaN, which is not drawn
+        errors = [means - lows, highs - means]
+        model = [_model(outcomes[cells[text][0]], column) for text in order]
         own_model = not all(map(math.isnan, model))
         modelled |= own_model
         joined = ":" if numbers and any(map(math.isnan, model)) else ""

@@ -1,8 +1,7 @@
 """One run of a scenario, judged and reduced to plain values that can be sent or saved."""
 
-import math
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +9,10 @@ from turncast.experiments.runs.efficiency import capacity_share
 from turncast.experiments.runs.measures import Measured
 from turncast.experiments.runs.run_folder import create_run_folder
 from turncast.experiments.runs.saved_run import read_run
-from turncast.experiments.runs.verdict import Z_95, judge
+from turncast.experiments.runs.verdict import judge
 from turncast.experiments.scenario.definition import Scenario
 from turncast.experiments.scenario.loading import parse_scenario
+from turncast.experiments.sweeps.intervals import run_error
 from turncast.experiments.testbed.job import Job
 from turncast.experiments.testbed.own_policy import OwnPolicy
 from turncast.experiments.testbed.processes import run_processes
@@ -29,7 +29,7 @@ class Trial:
     seed: int
     size: int  # bytes of seeded filler
     real: bool = False  # processes over UDP, instead of the virtual clock
-    policy: OwnPolicy | None = None
+    policy: OwnPolicy | None = None  # unused unless the scenario asks a policy for its bursts
 
     @property
     def self_contained(self) -> bool:
@@ -44,7 +44,7 @@ class Outcome:
     verified: bool = False
     blocks: int = 0
     mean_seconds: float | None = None
-    error_seconds: float | None = None  # half the width of a 95% interval for `mean_seconds`
+    error_seconds: float | None = None  # half the width of a 95% interval for `mean_seconds`, if it is known
     model_seconds: float | None = None
     paper_seconds: float | None = None
     verdict: str | None = None
@@ -81,6 +81,8 @@ class Outcome:
 def run_trial(trial: Trial, scratch: str | None = None) -> Outcome:
     """A real trial keeps its logs and copies in `scratch` while it runs."""
     scenario = parse_scenario(trial.scenario)
+    if not scenario.own_policy:
+        trial = replace(trial, policy=None)
     try:
         if trial.real:
             measured = _run_real(scenario, trial, scratch)
@@ -90,12 +92,11 @@ def run_trial(trial: Trial, scratch: str | None = None) -> Outcome:
     except TimeoutError as stuck:
         return Outcome(problem=str(stuck))
     judgement = judge(scenario, measured)
-    model = judgement.completion
     return Outcome(
         verified=measured.verified,
         blocks=measured.blocks,
         mean_seconds=measured.mean_seconds,
-        error_seconds=_error(measured.completions, model.variance if model else 0.0),
+        error_seconds=run_error(scenario, measured),
         model_seconds=judgement.model_seconds,
         paper_seconds=judgement.paper_seconds,
         verdict=judgement.verdict,
@@ -112,15 +113,6 @@ def run_trial(trial: Trial, scratch: str | None = None) -> Outcome:
         limit_share=judgement.efficiency.share if judgement.efficiency else None,
         model_is_reference=bool(judgement.broken),
     )
-
-
-def _error(completions: dict[float, int], model_variance: float) -> float | None:
-    if not (count := sum(completions.values())):
-        return None
-    mean = sum(seconds * times for seconds, times in completions.items()) / count
-    squares = sum((seconds - mean) ** 2 * times for seconds, times in completions.items())
-    # A short run may never meet a second round, and would then claim to have no spread at all.
-    return Z_95 * math.sqrt(max(squares / max(count - 1, 1), model_variance) / count)
 
 
 class _Silent:

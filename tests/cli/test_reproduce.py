@@ -36,7 +36,7 @@ def claim(claims, words):
 
 @pytest.mark.slow
 def test_the_papers_claims_hold_but_for_its_formula_and_the_combined_heuristic(results):
-    doubted = [each for each in results["claims"] if each["paper"] and each["holds"] != "yes"]
+    doubted = [each for each in results["claims"] if each["holds_in_model"] not in ("yes", None)]
     assert doubted == [claim(results["claims"], "better of the two"), claim(results["claims"], "As printed")]
     assert [each["holds"] for each in doubted] == ["partly", "no"]
     assert claim(results["claims"], "full duplex takes longer")["ours"].startswith("+20.5%")
@@ -46,6 +46,20 @@ def test_the_papers_claims_hold_but_for_its_formula_and_the_combined_heuristic(r
 def test_so_short_a_run_does_not_claim_what_it_cannot_show(results):
     assert claim(results["claims"], "Coded nodes take")["holds"] == "unsure"
     assert claim(results["claims"], "within 3%")["holds"] == "unsure"
+    assert claim(results["claims"], "is close to optimal")["holds"] == "unsure"
+
+
+@pytest.mark.parametrize(
+    ("seconds", "error", "answer"),
+    [(1.02, 0.01, "yes"), (1.02, 0.11, "cannot tell"), (1.02, None, "cannot tell"), (1.3, 0.11, "no")],
+)
+@pytest.mark.slow
+def test_a_claim_holds_only_if_the_whole_of_its_measured_interval_says_so(seconds, error, answer):
+    """Worst-link is to be within 5% of optimal, as it is in the model."""
+    optimal = Outcome(blocks=9, mean_seconds=1.0, error_seconds=0.01, model_seconds=1.0, most_rounds=1)
+    outcomes = optimal, dataclasses.replace(optimal, mean_seconds=seconds, error_seconds=error)
+    runs = zip(paper_points([0.9], 9, 0, real=False), outcomes, strict=False)
+    assert check_claims(Reproduction(tuple(runs)))[0].answer.startswith(answer)
 
 
 @pytest.mark.slow
@@ -90,7 +104,12 @@ def test_a_second_call_runs_nothing_and_prints_the_claims_without_matplotlib(
 def test_the_claim_about_the_nodes_follows_their_verdicts(results, verdict, holds):
     points = {point["series"]: point for point in results["points"] if point["loss"] == 0.8}
     runs = [
-        (setup, dataclasses.replace(Outcome.from_json(points[setup.series]), verdict=verdict))
+        (
+            setup,
+            dataclasses.replace(
+                Outcome.from_json(points[setup.series]), verdict=verdict, error_seconds=0.001
+            ),
+        )
         for setup in paper_points([0.8], 4, 0, real=False)
     ]
     claims = check_claims(Reproduction(tuple(runs)))
