@@ -6,6 +6,7 @@ from turncast.channel.loss import Bernoulli, BitErrors, GilbertElliott, LossTrac
 from turncast.channel.settings import (
     Change,
     Direction,
+    Graph,
     LinkSettings,
     MediumSettings,
     Outage,
@@ -23,6 +24,7 @@ __all__ = [
     "Direction",
     "Fate",
     "GilbertElliott",
+    "Graph",
     "LinkSettings",
     "LossTrace",
     "Medium",

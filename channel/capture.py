@@ -1,8 +1,8 @@
 """A pcapng capture of the air: every frame once, as it was sent, stamped with the link time of its start.
 
 Frames are wrapped in made-up IPv4 and UDP headers, so that Wireshark's own dissectors read an outside
-program's traffic. The sender is 10.0.0.1 and receiver K is 10.1.0.0 + K. Side frames go to 10.1.255.255.
-Fates are packet comments.
+program's traffic. The sender is 10.0.0.1 and receiver K is 10.1.0.0 + K. A frame goes to 10.255.255.255,
+unless the sender is its only listener. Side frames go to 10.1.255.255. Fates are packet comments.
 """
 
 import heapq
@@ -42,13 +42,13 @@ class Capture:
 
     def add(self, aired: Aired | SideAired, frames: Sequence[bytes], complete_until: int) -> None:
         starts = (aired.start, *aired.ends[:-1])
-        side = type(aired) is SideAired
+        listeners = aired.heard_by
+        for_sender = tuple(listeners) == (0,)
+        destination = _NEIGHBOURS if type(aired) is SideAired else _SENDER if for_sender else _EVERYONE
         for index, (start, frame) in enumerate(zip(starts, frames, strict=True)):
-            packet = self._datagram(aired.station, frame, side)
+            packet = self._datagram(aired.station, destination, frame)
             header = struct.pack("<5I", 0, *divmod(start, 2**32), len(packet), len(packet))
-            comment = _options(
-                _COMMENT, _describe(aired.station, [way[index] for way in aired.fates], side).encode()
-            )
+            comment = _options(_COMMENT, _describe(listeners, [way[index] for way in aired.fates]).encode())
             self._count += 1
             block = _block(_PACKET, header + _padded(packet) + comment)
             heapq.heappush(self._held, (start, aired.station, self._count, block))
@@ -66,27 +66,25 @@ class Capture:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _datagram(self, station: int, frame: bytes, side: bool) -> bytes:
+    def _datagram(self, station: int, destination: int, frame: bytes) -> bytes:
         frame = frame[: 65_535 - 28]  # IPv6 carries a little more than these headers can describe
-        source, destination = (_RECEIVERS + station, _SENDER) if station else (_SENDER, _EVERYONE)
-        destination = _NEIGHBOURS if side else destination
+        source = _RECEIVERS + station if station else _SENDER
         ip = struct.pack("!BBHIBBHII", 0x45, 0, 28 + len(frame), 0, 64, 17, 0, source, destination)
         checksum = -sum(struct.unpack("!10H", ip)) % 0xFFFF
         udp = struct.pack("!4H", self._port, self._port, 8 + len(frame), 0)
         return ip[:10] + checksum.to_bytes(2) + ip[12:] + udp + frame
 
 
-def _describe(station: int, fates: Sequence[str], side: bool) -> str:
-    if station and not side:
-        return f"{_LABELS[fates[0]]} at the sender"
-    receivers: dict[str, list[int]] = {}
-    for receiver, fate in enumerate(fates, 1):
-        receivers.setdefault(fate, []).append(receiver + (side and receiver >= station))
-    return "; ".join(
-        f"{_LABELS[fate]} at {', '.join(map(str, numbers[:_MOST_NAMED]))}"
-        + (f" and {len(numbers) - _MOST_NAMED} more" if len(numbers) > _MOST_NAMED else "")
-        for fate, numbers in receivers.items()
-    )
+def _describe(listeners: Sequence[int], fates: Sequence[str]) -> str:
+    by_fate: dict[str, list[str]] = {}
+    for listener, fate in zip(listeners, fates, strict=True):
+        by_fate.setdefault(fate, []).append(str(listener or "the sender"))
+    phrases = [
+        f"{_LABELS[fate]} at {', '.join(names[:_MOST_NAMED])}"
+        + (f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else "")
+        for fate, names in by_fate.items()
+    ]
+    return "; ".join(phrases) or "nobody is in range"
 
 
 def _padded(data: bytes) -> bytes:

@@ -1,5 +1,6 @@
 """What the channel reports. Every field is plain JSON, and every `time` is link time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import TypeAlias
@@ -30,11 +31,11 @@ class Fate(StrEnum):
 
 
 @dataclass(frozen=True, slots=True)
-class Aired:
+class _Frames:
     """Frames that one station sent back to back, reported once all their fates are known.
 
     Frame i lasts from `ends[i - 1]` (from `start`, for the first) to `ends[i]`. `delays` and `fates`
-    have one entry a link: receivers 1 to N for the sender's frames, and the sender alone for a receiver's.
+    have one entry for each link that leaves the station, and `heard_by` says where those lead.
     """
 
     time: int
@@ -44,19 +45,45 @@ class Aired:
     sizes: tuple[int, ...]
     delays: tuple[int, ...]  # as the first frame met them
     fates: tuple[str, ...]  # one `Fate` character a frame
+    listeners: tuple[int, ...] | None = None  # None for the usual ones
+
+    @staticmethod
+    def usual_listeners(station: int, links: int) -> Sequence[int]:
+        raise NotImplementedError
+
+    @property
+    def heard_by(self) -> Sequence[int]:
+        """The listener of each entry in `delays` and `fates`."""
+        return (
+            self.usual_listeners(self.station, len(self.fates)) if self.listeners is None else self.listeners
+        )
+
+    @property
+    def sent(self) -> bool:
+        """Whether the frames were on the air, and not refused for their length or by a full queue."""
+        if not self.fates:
+            return self.ends[-1:] > (self.start,)
+        return self.fates[0][:1] not in (Fate.TOO_LONG, Fate.QUEUE_FULL)
 
 
 @dataclass(frozen=True, slots=True)
-class SideAired:
-    """As `Aired`, on the side link. `delays` and `fates` have an entry for each other receiver, in order."""
+class Aired(_Frames):
+    """Back-to-back frames on the main link."""
 
-    time: int
-    station: int
-    start: int
-    ends: tuple[int, ...]
-    sizes: tuple[int, ...]
-    delays: tuple[int, ...]
-    fates: tuple[str, ...]
+    @staticmethod
+    def usual_listeners(station: int, links: int) -> Sequence[int]:
+        """As in a star: receivers 1 to N for the sender's frames, and the sender alone for a receiver's."""
+        return (0,) if station else range(1, links + 1)
+
+
+@dataclass(frozen=True, slots=True)
+class SideAired(_Frames):
+    """Back-to-back frames on the side link."""
+
+    @staticmethod
+    def usual_listeners(station: int, links: int) -> Sequence[int]:
+        """The other receivers."""
+        return [k + (k >= station) for k in range(1, links + 1)]
 
 
 @dataclass(frozen=True, slots=True)
@@ -112,7 +139,7 @@ class Summary:
     digest: str
     frames: int  # offered by all stations, each counted once
     forward: dict[str, int]  # the sender's frames on all links, by `Fate.label`
-    back: dict[str, int]  # the receivers' frames
+    back: dict[str, int]  # the receivers' frames, on all links
     collisions: int
     late_frames: int
     host_drops: int = 0

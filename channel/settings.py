@@ -2,6 +2,7 @@
 
 import itertools
 import operator
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
@@ -11,6 +12,7 @@ SECOND = 10**9
 MILLISECOND = 10**6
 CHANCE_SIZE = 1500  # what one line of a Mahimahi trace can carry
 DEFAULT_QUEUE = 10_000
+MAX_LINKS = 100_000  # in a graph, counting each way
 MAX_CLUSTER = 256  # receivers on a side link, where every pair has a path
 NEIGHBOURS = "neighbours"  # what a receiver addresses frames to, to send them on the side link
 
@@ -162,6 +164,41 @@ class LinkSettings:
 
 
 @dataclass(frozen=True, slots=True)
+class Graph:
+    """Who hears whom. Stations count from 0, and `links[a, b]` is what a's frames meet on the way to b.
+
+    The `interferers` disturb each other without being understood: while one talks, the rest hear nothing.
+    """
+
+    stations: int
+    links: Mapping[tuple[int, int], Direction] = field(hash=False)
+    interferers: Collection[int] = ()
+
+    def __post_init__(self) -> None:
+        for source, listener in self.links:
+            if source == listener or not (0 <= source < self.stations and 0 <= listener < self.stations):
+                raise ValueError(
+                    f"There can be no link from {source} to {listener}. "
+                    f"Give two different stations, from 0 to {self.stations - 1}."
+                )
+            if source in self.interferers and listener in self.interferers:
+                raise ValueError(f"Stations {source} and {listener} have a link, so they are no interferers.")
+
+    @classmethod
+    def star(cls, links: Sequence[LinkSettings], ack_interference: bool = False) -> "Graph":
+        """Receivers that hear only the sender: `links[k - 1]` leads to station k."""
+        outward = {(0, k): link.forward for k, link in enumerate(links, 1)}
+        homeward = {(k, 0): link.back for k, link in enumerate(links, 1)}
+        return cls(len(links) + 1, outward | homeward, range(1, len(links) + 1) if ack_interference else ())
+
+    @property
+    def delays(self) -> set[int]:
+        """Every delay that some link has at some time."""
+        distinct = {id(direction): direction for direction in self.links.values()}
+        return {delay for direction in distinct.values() for delay in direction.delays}
+
+
+@dataclass(frozen=True, slots=True)
 class SideSettings:
     """A broadcast link that the receivers share. Each pair of them has its own draws of `loss`."""
 
@@ -180,13 +217,13 @@ class SideSettings:
 
 @dataclass(frozen=True, slots=True)
 class MediumSettings:
-    """A sender (station 0) and its receivers: `links[k - 1]` leads to station k.
+    """A sender (station 0) and its receivers. `links` is any `Graph`, or the links of `Graph.star`.
 
     Rates belong to transmitters, since one broadcast frame has one airtime on all links.
     """
 
     rate: Rate  # R
-    links: tuple[LinkSettings, ...]
+    links: tuple[LinkSettings, ...] | Graph
     seed: int = 0
     ack_rate: Rate | None = None  # every receiver's transmitter; None means `rate`, with its changes
     rate_changes: tuple[RateChange, ...] = ()
@@ -201,10 +238,19 @@ class MediumSettings:
     notices: bool = False  # stations are told when their frames have left, as in notices.py
 
     def __post_init__(self) -> None:
-        if not self.links:
+        if self.receivers < 1:
             raise ValueError("A medium needs at least one receiver.")
-        if self.side and len(self.links) > MAX_CLUSTER:
-            raise ValueError(f"A side link joins at most {MAX_CLUSTER} receivers, not {len(self.links):,}.")
+        if self.side and self.receivers > MAX_CLUSTER:
+            raise ValueError(f"A side link joins at most {MAX_CLUSTER} receivers, not {self.receivers:,}.")
+        if isinstance(self.links, Graph):
+            if (count := len(self.links.links)) > MAX_LINKS:
+                raise ValueError(
+                    f"A graph has at most {MAX_LINKS:,} links, counting each way, not {count:,}."
+                )
+            if self.ack_interference:
+                raise ValueError(
+                    "ack_interference belongs to a star. Give the graph its interferers instead."
+                )
         for name, rate in (("rate", self.rate), ("ack_rate", self.ack_rate)):
             if isinstance(rate, int) and rate <= 0:
                 raise ValueError(f"{name} = {rate} cannot carry anything. Give a rate above 0.")
@@ -216,9 +262,13 @@ class MediumSettings:
 
     @property
     def receivers(self) -> int:
-        return len(self.links)
+        return self.links.stations - 1 if isinstance(self.links, Graph) else len(self.links)
+
+    @property
+    def graph(self) -> Graph:
+        return self.links if isinstance(self.links, Graph) else Graph.star(self.links, self.ack_interference)
 
     @property
     def shortest_delay(self) -> int:
-        main = min(min(*link.forward.delays, *link.back.delays) for link in self.links)
+        main = min(self.graph.delays, default=0)
         return min(main, self.side.delay) if self.side else main

@@ -38,7 +38,8 @@ class Ledger:
 
         # Frames that the queue dropped are settled ahead of their turn, so they have their own account.
         account = self._accounts[aired.station, dropped]
-        account.transit += transit
+        # The side link has one delay, which counts once for all its listeners.
+        account.transit += transit // max(links, 1) if type(aired) is SideAired else transit
         starts, ends, sizes, contents, fates = account.hashes
         numbers = f"<{count}q"
         starts.update(struct.pack(numbers, aired.start, *aired.ends[:-1]))

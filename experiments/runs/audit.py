@@ -11,10 +11,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from turncast.channel.air.medium import transmitters
 from turncast.channel.air.transmitter import Transmitter
-from turncast.channel.events import Aired, Attached, Fate, Summary
+from turncast.channel.events import Aired, Attached, Summary
 from turncast.experiments.prediction import course
 from turncast.experiments.prediction.course import Flags
+from turncast.experiments.runs.attribution import Attribution
 from turncast.experiments.runs.checks import Findings, Intake, Pace, findings
 from turncast.experiments.runs.way import Frames, Way
 from turncast.experiments.scenario.definition import Scenario, medium_settings
@@ -27,7 +29,6 @@ _MOST_LAG = 1 << 19  # frames by which a log may trail the others, before it is 
 _MOST_IN_EVENT = 1 << 22
 _NEVER = 1 << 61
 _STRICT_LEEWAY = 50 * MILLISECOND  # on the wall clock; with strict timing, stations see the host's jitter
-_UNSENT = (Fate.TOO_LONG, Fate.QUEUE_FULL)
 
 Spans = tuple[Ints, Ints]  # starts and ends, each in rising order
 
@@ -35,8 +36,11 @@ Spans = tuple[Ints, Ints]  # starts and ends, each in rising order
 class _Station:
     """What one station sent, and how far its own log has come."""
 
-    def __init__(self, transmitter: Transmitter, ways: list[Way], listeners: Sequence[int]) -> None:
-        self.transmitter, self.ways, self.listeners = transmitter, ways, listeners
+    def __init__(self, transmitter: Transmitter) -> None:
+        self.transmitter = transmitter
+        self.ways: list[Way] = []  # that leave it, in the order of their listeners
+        self.ways_in: dict[int, Way] = {}  # by source
+        self.attribution: Attribution | None = None  # if its log may leave open which of them a frame took
         self.pace = Pace()
         self.intake = Intake()
         self.logged_until = -1
@@ -47,6 +51,12 @@ class _Station:
 
     def frames(self) -> Frames:
         return Frames(*(np.array(each, np.int64) for each in (self.starts, self.ends, self.sizes)))
+
+    def known_until(self, settled: int, hold: int) -> int:
+        """The latest due time of a frame whose arrival, if there was one, has reached its `Way`."""
+        if self.attribution:
+            return min(settled, self.logged_until) - hold
+        return min(settled, self.logged_until - hold)
 
     def forget(self, before: int) -> None:
         """The frames that have been examined on every link, and when it was on the air before this time."""
@@ -66,16 +76,16 @@ class Audit:
         self._scenario = scenario
         medium = medium_settings(scenario, 0)
         leeway = (scenario.guard + round(_STRICT_LEEWAY * scenario.speed)) * (scenario.timing == "strict")
-        self._forward = [Way(link.forward, leeway) for link in medium.links]
-        self._back = [Way(link.back, leeway) for link in medium.links]
-        back_rate = medium.rate if medium.ack_rate is None else medium.ack_rate
-        back_changes = medium.rate_changes * (medium.ack_rate is None) + medium.ack_rate_changes
-        receivers = range(1, scenario.receivers + 1)
-        self._stations = [
-            _Station(Transmitter(medium.rate, medium.rate_changes, 1), self._forward, receivers),
-            *(_Station(Transmitter(back_rate, back_changes, 1), [way], [0]) for way in self._back),
-        ]
-        self._farthest = max(max(way.direction.delays) for way in (*self._forward, *self._back))
+        self._stations = stations = list(map(_Station, transmitters(medium)))
+        links = medium.graph.links
+        self._ways = [Way(*pair, links[pair], leeway) for pair in sorted(links)]
+        for way in self._ways:
+            stations[way.source].ways.append(way)
+            stations[way.listener].ways_in[way.source] = way
+        for station in stations[1:]:
+            if station.ways_in.keys() - {0}:
+                station.attribution = Attribution(list(station.ways_in.values()))
+        self._farthest = max(medium.graph.delays, default=0)
         self._now = self._longest_ack = self._frames = self._acks = 0
         self._channel_end = _NEVER
 
@@ -86,27 +96,35 @@ class Audit:
             self._add_heard(station, event)
         elif type(event) is ReceiveEnded and station:
             self._stations[station].intake.complete |= event.status is Status.COMPLETE
-        elif type(event) is Attached and event.time > 0 and 0 < event.station <= len(self._forward):
-            self._forward[event.station - 1].joined_late = True
+        elif type(event) is Attached and event.time > 0 and 0 < event.station < len(self._stations):
+            for way in self._stations[event.station].ways_in.values():
+                way.joined_late = True
         elif type(event) is Summary:
             self._channel_end = event.time
 
     def finish(self) -> Findings:
         self._examine(final=True)
         paces, intakes = [s.pace for s in self._stations], [s.intake for s in self._stations[1:]]
-        return findings(self._scenario, self._forward, self._back, paces, intakes)
+        return findings(self._scenario, self._ways, paces, intakes)
 
     def _add_aired(self, aired: Aired) -> None:
         count, source = len(aired.ends), self._stations[aired.station]
-        if aired.fates[0][:1] in _UNSENT or not count:
+        if aired.station < 0:
+            raise IndexError
+        if not aired.sent or not count:
             return
-        if not (len(aired.sizes) == count and len(aired.fates) == len(aired.delays) == len(source.ways)):
+        if {len(aired.fates), len(aired.delays), len(aired.heard_by)} != {len(source.ways)}:
+            raise IndexError
+        if len(aired.sizes) != count:
             raise IndexError
         if not 0 <= aired.start <= min(aired.ends) <= max(aired.ends) < _NEVER or min(aired.sizes) < 0:
             raise IndexError
-        for way, fates, delay in zip(source.ways, aired.fates, aired.delays, strict=True):
-            if len(fates) != count:
+        links = zip(source.ways, aired.heard_by, aired.fates, aired.delays, strict=False)
+        for way, listener, fates, delay in links:
+            if len(fates) != count or listener != way.listener:
                 raise IndexError
+            if attribution := self._stations[listener].attribution:
+                attribution.expect(aired, fates)
             if not way.ended:
                 way.fates += fates.encode("ascii", "replace")
                 way.first_delay = way.first_delay or (aired.start, delay)
@@ -131,7 +149,7 @@ class Audit:
             self._longest_ack = max(self._longest_ack, aired.ends[-1] - aired.start)
         else:
             self._frames += count
-        if self._frames >= _BATCH or self._acks >= _BATCH + 64 * len(self._back):
+        if self._frames >= _BATCH or self._acks >= _BATCH + 64 * self._scenario.receivers:
             self._examine(final=False)
 
     def _add_heard(self, number: int, heard: Heard) -> None:
@@ -146,14 +164,15 @@ class Audit:
         station.unmatched += total
         station.logged_until = heard.time
         times = np.repeat(np.array(heard.gaps, np.int64), heard.counts).cumsum()
-        if number:
-            if not (way := self._forward[number - 1]).ended:
-                way.arrivals.append(times)
-        elif heard.sources:
-            sources = np.repeat(heard.sources, heard.counts)
-            for source in set(heard.sources) - {0}:
-                if not (way := self._back[source - 1]).ended:
-                    way.arrivals.append(times[sources == source])
+        sources = np.repeat(heard.sources, heard.counts) if heard.sources else None
+        for source in set(heard.sources) or {0}:
+            own = times if sources is None else times[sources == source]
+            if station.attribution and not source:  # the sender, or unknown
+                station.attribution.add(own)
+            elif source in station.ways_in:
+                station.ways_in[source].log(own)
+            elif source:
+                raise IndexError
 
     def _examine(self, *, final: bool) -> None:
         self._frames = self._acks = 0
@@ -163,18 +182,21 @@ class Audit:
         sent_until = stations[0].unkeyed[-1] if stations[0].unkeyed else 0
         settled = min(self._channel_end, _NEVER if final else min(self._now, sent_until) - margin)
         traffic, oldest = _Traffic(self._scenario, stations), settled
-        for number, station in enumerate(stations):
+        for station in stations:
+            if station.attribution:
+                station.attribution.deal(min(settled, station.logged_until))
+        for station in stations:
             kept = station.frames()
-            for way, listener in zip(station.ways, station.listeners, strict=True):
+            for way in station.ways:
                 frames = kept[way.position - station.first :]
                 if way.ended or not len(frames.ends):
                     continue
                 delays = course.delays(way.direction, frames.starts)
                 begins, due = frames.starts + delays, frames.ends + delays
-                if count := way.ripe(due, min(settled, stations[listener].logged_until - way.hold)):
+                if count := way.ripe(due, stations[way.listener].known_until(settled, way.hold)):
                     # Frames that the channel has not logged yet are due after these.
                     next_due = int(due[count:].min(initial=max(settled, station.unkeyed[-1]) + 1))
-                    drowned = traffic.drowned(number, listener, begins[:count], due[:count])
+                    drowned = traffic.drowned(way, begins[:count], due[:count])
                     way.examine(frames[:count], due[:count], drowned, next_due)
                 if np.count_nonzero(due[count:] < settled) > _MOST_LAG:
                     way.end()
@@ -188,31 +210,38 @@ class _Traffic:
     """When each station was on the air, from which follows what the others could not have heard."""
 
     def __init__(self, scenario: Scenario, stations: Sequence[_Station]) -> None:
-        self._scenario = scenario
+        self._scenario, self._stations = scenario, stations
         self._on_air = [
             (np.array(each.keyed, np.int64), np.array(each.unkeyed, np.int64)) for each in stations
         ]
-        self._at_sender = []
-        for station, (starts, ends) in zip(stations[1:], self._on_air[1:], strict=True):
-            first, last = (course.delays(station.ways[0].direction, times) for times in (starts, ends))
-            arriving = starts + np.minimum(first, last), ends + np.maximum(first, last)
-            self._at_sender.append(_together([arriving]))
-        self._all_on_air, self._all_at_sender = _together(self._on_air[1:]), _together(self._at_sender)
+        self._receivers_on_air = _together(self._on_air[1:])
+        self._at: dict[int, Spans] = {}  # by listener
 
-    def drowned(self, source: int, listener: int, begins: Ints, ends: Ints) -> Flags:
+    def drowned(self, way: Way, begins: Ints, ends: Ints) -> Flags:
         """Which of these receptions met another's signal, or a station that was not listening."""
 
         def overlaps(spans: Spans, margin: int = 0) -> Ints:
             begun = np.searchsorted(spans[0], ends + margin)
             return np.asarray(begun - np.searchsorted(spans[1], begins - margin, "right"))
 
-        scenario, own = self._scenario, self._on_air[listener]
+        scenario, own = self._scenario, self._on_air[way.listener]
         drowned = overlaps(own, scenario.turnaround) > 0 if scenario.duplex == "half" else ends < begins
-        if source:
-            drowned |= overlaps(self._all_at_sender) > overlaps(self._at_sender[source - 1])
-        elif scenario.ack_interference:
-            drowned |= overlaps(self._all_on_air) > overlaps(own)
+        if len(self._stations[way.listener].ways_in) > 1:
+            drowned |= overlaps(self._arriving_at(way.listener)) > overlaps(_together([self._arriving(way)]))
+        if scenario.ack_interference and way.listener:
+            drowned |= overlaps(self._receivers_on_air) > overlaps(own)
         return drowned
+
+    def _arriving(self, way: Way) -> Spans:
+        starts, ends = self._on_air[way.source]
+        first, last = (course.delays(way.direction, times) for times in (starts, ends))
+        return starts + np.minimum(first, last), ends + np.maximum(first, last)
+
+    def _arriving_at(self, listener: int) -> Spans:
+        if listener not in self._at:
+            ways = self._stations[listener].ways_in.values()
+            self._at[listener] = _together([self._arriving(way) for way in ways])
+        return self._at[listener]
 
 
 def _together(spans: Sequence[Spans]) -> Spans:

@@ -30,9 +30,10 @@ class _Alarms(NamedTuple):
     burstiness: float  # for the receivers one by one, and again for all together
 
 
-# These add up to 0.22%. Half goes to one receiver's loss, where a fault is hardest to tell from chance.
+# In a star, these add up to 0.22%. Half goes to one receiver's loss, where a fault is hardest to tell from
+# chance.
 _FORWARD = _Alarms(1.1e-3, 2e-4, 4e-4, 1.25e-4)
-_BACK = _Alarms(5e-5, 5e-5, 2e-5, 2e-5)
+_BACK = _Alarms(5e-5, 5e-5, 2e-5, 2e-5)  # and again for the links among receivers
 _RANK = 5e-5
 _JITTER = 2e-5  # in each direction
 _SHORT_FRAMES = 0.25  # of all frames, at most
@@ -50,10 +51,12 @@ class Check:
     surprise: float  # minus the logarithm of the chance of so large a difference
     passed: bool
     remark: str = ""
+    source: int | None = None  # the receiver that sent the frames, on a link between two receivers
 
     @property
     def sentence(self) -> str:
         who = f"receiver {self.receiver}" if self.receiver else "all receivers"
+        who += f", from receiver {self.source}" * bool(self.source)
         expected = f"{self.expected:,.{0 if self.expected >= 10 or not self.expected else 2}f}"
         against = f", against {expected} expected" * (self.surprise < math.inf)
         return (
@@ -111,11 +114,13 @@ class Intake:
 
 def findings(
     scenario: Scenario,
-    forward: Sequence[Way],
-    back: Sequence[Way],
+    ways: Sequence[Way],
     paces: Sequence[Pace],
     intakes: Sequence[Intake],
 ) -> Findings:
+    forward = [way for way in ways if way.source == 0]
+    back = [way for way in ways if way.listener == 0]
+    among = [way for way in ways if way.source and way.listener]
     checks = []
     for station, pace in enumerate(paces):
         if pace.off or (pace.frames and not station):
@@ -126,6 +131,7 @@ def findings(
             checks.append(_certain("loss", station or None, counted, pace.frames, pace.too_long))
     checks += _direction(forward, "frames", "loss", "burstiness", _FORWARD)
     checks += _direction(back, "ACKs", "ACKs", "ACKs", _BACK)
+    checks += _direction(among, "overheard frames", "loss", "burstiness", _BACK)
     checks += _ranks(scenario, intakes)
     notes = []
     if any(way.switches.count < way.losses.count / 2 for way in forward if way.hold and way.blur):
@@ -156,22 +162,24 @@ def _direction(
 ) -> Iterator[Check]:
     switched = f"{frames} fared otherwise than the one before"
     all_losses, all_switches, timely, count = Draws(), Draws(), 0, len(ways)
-    for receiver, way in enumerate(ways, 1):
+    for way in ways:
         if not way.heard and not way.losses.count:
             continue
-        yield from _timing(way, receiver, frames, _JITTER / count)
+        receiver, source = way.listener or way.source, way.source if way.listener and way.source else None
+        yield from _from(source, _timing(way, receiver, frames, _JITTER / count))
         if way.untimely:
             continue  # without the right times, arrivals cannot be told apart
         # The log may end among frames that jitter blurs.
         losses = replace(way.losses, slack=way.losses.slack + way.blur)
         if way.ignored > losses.slack:
             counted = f"{frames} were handed over by the channel and not taken by the station"
-            yield _certain(loss, receiver, counted, losses.count, way.ignored)
-        yield from _likeliest_cause(
+            yield replace(_certain(loss, receiver, counted, losses.count, way.ignored), source=source)
+        likeliest = _likeliest_cause(
             _losses(loss, receiver, frames, losses, alarms.own_loss / count),
             _drawn(runs, receiver, switched, way.switches, alarms.burstiness / count),
             *_stretch(way, loss, receiver, frames, alarms.stretch / count),
         )
+        yield from _from(source, likeliest)
         all_losses += losses
         all_switches += way.switches
         timely += 1
@@ -180,6 +188,10 @@ def _direction(
             _losses(loss, None, frames, all_losses, alarms.pooled_loss),
             _drawn(runs, None, switched, all_switches, alarms.burstiness),
         )
+
+
+def _from(source: int | None, checks: Iterator[Check]) -> Iterator[Check]:
+    return (replace(check, source=source) for check in checks) if source else checks
 
 
 def _likeliest_cause(*checks: Check) -> Iterator[Check]:

@@ -10,6 +10,7 @@ from turncast.channel.events import Aired, Fate, HostDrop, LateHandover, LateSta
 from turncast.experiments.runs.audit import Audit
 from turncast.experiments.runs.checks import Findings
 from turncast.experiments.scenario.definition import Scenario
+from turncast.experiments.scenario.link_tables import Pair
 from turncast.node.core import SECOND
 from turncast.node.events import (
     BlockDone,
@@ -66,6 +67,7 @@ class Measured:
     # Of a block's seconds. It is taken from one block to the next, so that a change of loss hardly swells it.
     block_deviation: float | None = None
     links: tuple[LinkCounts, ...]
+    network: dict[Pair, tuple[int, int]]  # the frames aired on every link, and how many of them were erased
     forward: dict[str, int]  # the sender's frames on all links, by fate
     back: dict[str, int]
     collisions: int
@@ -128,8 +130,9 @@ class Tally:
         self._rounds_per_block: Counter[int] = Counter()
         self._outcomes: dict[int, tuple[Status, str, bytes]] = {}
         self._aired = [0] * (receivers + 1)  # by station
-        self._erased = [0] * receivers
-        self._acks_erased = [0] * receivers
+        self._erased: dict[int, dict[int, int]] = {k: {} for k in range(receivers + 1)}  # by source, listener
+        for source, listener in scenario.network:
+            self._erased[source][listener] = 0
         self._forward: Counter[str] = Counter()
         self._back: Counter[str] = Counter()
         self._late = self._host_drops = self._side_bytes = 0
@@ -163,6 +166,11 @@ class Tally:
         everyone = range(1, self._receivers + 1)
         confirmed = {r.receiver for r in ended.results if r.status is Status.COMPLETE} if ended else set()
         sent = _fingerprint(ended.files) if ended else None
+        network = {
+            (source, listener): (self._aired[source], erased)
+            for source, own in self._erased.items()
+            for listener, erased in sorted(own.items())
+        }
         return Measured(
             finished=ended is not None,
             lacking={k: reason for k in everyone if (reason := self._lack(k, sent))},
@@ -179,9 +187,9 @@ class Tally:
             rounds_per_block=dict(sorted(self._rounds_per_block.items())),
             block_deviation=math.sqrt(self._squared_steps / (timed - 1) / 2) / SECOND if timed > 1 else None,
             links=tuple(
-                LinkCounts(self._aired[0], self._erased[k - 1], self._aired[k], self._acks_erased[k - 1])
-                for k in everyone
+                LinkCounts(*network.get((0, k), (0, 0)), *network.get((k, 0), (0, 0))) for k in everyone
             ),
+            network=network,
             forward=_by_label(self._forward),
             back=_by_label(self._back),
             collisions=self._forward[Fate.COLLIDED] + self._back[Fate.COLLIDED],
@@ -250,18 +258,16 @@ class Tally:
         fates, counts = "".join(aired.fates), self._back if aired.station else self._forward
         for fate in set(fates):
             counts[fate] += fates.count(fate)
-        self._aired[aired.station] += len(aired.ends) - sum(
-            map(aired.fates[0].count, (Fate.TOO_LONG, Fate.QUEUE_FULL))
-        )
-        if aired.station:
-            self._acks_erased[aired.station - 1] += fates.count(Fate.ERASED)
-        else:
-            for link, own in enumerate(aired.fates):
-                self._erased[link] += own.count(Fate.ERASED)
-            if not self._by_block and aired.ends and aired.ends[-1] > aired.start:
-                self._sizes.update(aired.sizes)
-                self._airtime += aired.ends[-1] - aired.start
-                self._last_aired.append((aired.start, aired.ends[-1] - aired.start))
+        if not (aired.sent and aired.ends):
+            return
+        self._aired[aired.station] += len(aired.ends)
+        erased = self._erased[aired.station]
+        for listener, own in zip(aired.heard_by, aired.fates, strict=False):
+            erased[listener] += own.count(Fate.ERASED)
+        if not (aired.station or self._by_block) and aired.ends[-1] > aired.start:
+            self._sizes.update(aired.sizes)
+            self._airtime += aired.ends[-1] - aired.start
+            self._last_aired.append((aired.start, aired.ends[-1] - aired.start))
 
 
 def _by_label(counts: Counter[str]) -> dict[str, int]:

@@ -17,7 +17,7 @@ from turncast.experiments.prediction.course import Flags
 from turncast.experiments.runs.chance import Draws
 from turncast.model.erasures import Floats, Ints
 
-_ROUNDING = 4  # ns, for a delay on a ramp
+ROUNDING = 4  # ns, for a delay on a ramp
 _STRETCHES = [16 << k for k in range(9)]  # frames; a fault that comes and goes hides in the total
 _OVERLAP = 4  # stretches of one length that cover each frame
 _WORTH_A_LOOK = 16  # a stretch's squared standard score, were its losses independent
@@ -46,9 +46,9 @@ class Stretch:
 
 
 class Way:
-    def __init__(self, direction: Direction, leeway: int) -> None:
+    def __init__(self, source: int, listener: int, direction: Direction, leeway: int) -> None:
         """`leeway` is how late the host may hand a frame over without anyone saying so."""
-        self.direction = direction
+        self.source, self.listener, self.direction = source, listener, direction
         self.hold = direction.jitter + (direction.reorder_delay if direction.reorder else 0) + leeway
         self.position = 0  # the number of its station's first frame that has not been examined
         self.fates = bytearray()  # the channel's word on the frames from there on
@@ -69,6 +69,11 @@ class Way:
         self._met = 0  # frames that have met that period's model
         self._bad = 0.0  # the chance that its chain is in the bad state, given what was heard
 
+    def log(self, times: Ints) -> None:
+        """Arrivals from its station's log."""
+        if not self.ended:
+            self.arrivals.append(times)
+
     def end(self) -> None:
         """Its station's log has stopped short, so nothing more is kept for it."""
         self.ended, self.fates, self.arrivals = True, bytearray(), []
@@ -84,7 +89,7 @@ class Way:
         """`drowned` frames met another transmission, so that their loss says nothing of the link."""
         count, order = len(due), np.argsort(due, kind="stable")
         rising = due[order]
-        close = np.diff(rising, prepend=self._last_due, append=next_due) <= self.hold + 2 * _ROUNDING
+        close = np.diff(rising, prepend=self._last_due, append=next_due) <= self.hold + 2 * ROUNDING
         blurred, lost = np.zeros(count, bool), np.ones(count, bool)
         blurred[order] = close[:-1] | close[1:]
         self._last_due = int(rising[-1])
@@ -95,7 +100,7 @@ class Way:
             drowned = drowned | (due < (rising[matched[0]] if len(matched) else next_due))
         slack = 0
         if close.any():
-            crowd = np.arange(count) - np.searchsorted(rising, rising - self.hold - 2 * _ROUNDING)
+            crowd = np.arange(count) - np.searchsorted(rising, rising - self.hold - 2 * ROUNDING)
             self.blur = max(self.blur, int(crowd.max()) + 1)
             # Two frames that jitter brought together look like one that came twice.
             slack = int((blurred & drowned).sum()) + repeats
@@ -122,16 +127,16 @@ class Way:
         logged = np.sort(np.concatenate(self.arrivals or [due[:0]]))
         times = np.unique(logged) if self.direction.duplicate else logged
         steps = np.arange(len(times))
-        earliest = np.searchsorted(due, times - self.hold - _ROUNDING)
+        earliest = np.searchsorted(due, times - self.hold - ROUNDING)
         taken = steps + np.maximum.accumulate(earliest - steps)
-        ours = int(((taken < len(due)) | (times < next_due - _ROUNDING)).sum())
+        ours = int(((taken < len(due)) | (times < next_due - ROUNDING)).sum())
         used = ours
         if self.direction.duplicate:
             used = int(np.searchsorted(logged, times[ours])) if ours < len(times) else len(logged)
         self.arrivals = [logged[used:].copy()]
         times, taken = times[:ours], taken[:ours]
         waited = times - due[np.minimum(taken, len(due) - 1)]
-        timely = (taken < len(due)) & (waited >= -_ROUNDING)
+        timely = (taken < len(due)) & (waited >= -ROUNDING)
         self.heard += ours
         self.held += float(waited[timely].sum())
         if not timely.all():

@@ -1,10 +1,11 @@
 """Combinations of scenario keys that make no sense, although each value alone is fine."""
 
 import bisect
+import math
 
 from turncast.channel import BitErrors
 from turncast.channel.live.envelope import MAX_FRAME  # UDP's limit, less the emulator's envelope
-from turncast.channel.settings import MAX_CLUSTER
+from turncast.channel.settings import MAX_CLUSTER, MAX_LINKS
 from turncast.experiments.scenario.definition import Scenario
 from turncast.experiments.scenario.schedule import schedule
 from turncast.node.quantities import format_time
@@ -26,6 +27,8 @@ def check_scenario(scenario: Scenario, *, stations: bool = True) -> None:
             f"there is a table [receiver.{last}], but receivers = {scenario.receivers}. "
             f"Give at least {last} receivers, or remove the table."
         )
+    if not scenario.is_star:
+        _check_network(scenario)
     _check_protocol(scenario)
     _check_sizes(scenario)
     if stations and scenario.block_protocol:
@@ -33,7 +36,7 @@ def check_scenario(scenario: Scenario, *, stations: bool = True) -> None:
         _check_max_burst(scenario)
     if scenario.side:
         _check_side(scenario)
-    for link in scenario.links:
+    for link in {id(link): link for link in (*scenario.links, *scenario.network.values())}.values():
         for name, loss in (
             ("loss", link.loss),
             ("ack_loss", link.ack_loss),
@@ -44,6 +47,27 @@ def check_scenario(scenario: Scenario, *, stations: bool = True) -> None:
                     f'{name} = "ber {loss.rate:g}" spoils every frame of {loss.typical_size} B. '
                     "Give a lower bit error rate, or smaller frames."
                 )
+
+
+def _check_network(scenario: Scenario) -> None:
+    stations = scenario.receivers + 1
+    is_mesh = scenario.topology == "mesh" and not scenario.link_keys
+    if (count := stations * (stations - 1) if is_mesh else len(scenario.link_keys)) > MAX_LINKS:
+        raise ValueError(
+            f"this network has {count:,} links, counting each way, and the limit is {MAX_LINKS:,}. "
+            f"Give a mesh at most {math.isqrt(MAX_LINKS) - 1} receivers, or list fewer links as [link.A-B]."
+        )
+    if scenario.ack_interference:
+        raise ValueError(
+            "ack_interference belongs to a star. Here the links say who disturbs whom, so set it to false."
+        )
+    for k, name, _ in scenario.receiver_keys:
+        if scenario.link_keys or (0, k) not in scenario.network or name.startswith("ack_"):
+            pair = f"{k}-to-0" if name.startswith("ack_") else f"0-{k}"
+            raise ValueError(
+                f"receiver.{k}.{name} has no place in this network, which is no star. "
+                f"Give the link its own table, such as [link.{pair}] with {name.removeprefix('ack_')}."
+            )
 
 
 def _check_protocol(scenario: Scenario) -> None:

@@ -5,6 +5,8 @@ Times are nanoseconds of link time, rates bit/s and sizes bytes. Every default b
 
 import dataclasses
 import functools
+import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeVar
 
@@ -12,6 +14,7 @@ from turncast.channel import (
     Bernoulli,
     Change,
     Direction,
+    Graph,
     LinkSettings,
     LossTrace,
     MediumSettings,
@@ -25,9 +28,13 @@ from turncast.channel.loss import Loss
 from turncast.channel.rate_schedule import RateSchedule
 from turncast.channel.settings import DEFAULT_QUEUE, MILLISECOND
 from turncast.experiments.scenario.keys import KEYS
+from turncast.experiments.scenario.link_tables import Pair
 
 _T = TypeVar("_T")
 Values = dict[int, dict[str, Any]]  # by receiver, with the top level under 0
+LinkKeys = tuple[tuple[str, Any], ...]  # what a link's table sets, in the order of the names
+# The keys that describe one direction. Each has a twin for the way back, which starts with "ack_".
+ONE_WAY_KEYS = tuple(name for name, key in KEYS.items() if key.per_link and not name.startswith("ack_"))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,6 +93,17 @@ class Link:
             changes=_in_order(self.ack_loss_changes + _own_or(self.ack_delay_changes, delay_changes)),
         )
 
+    @property
+    def turned(self) -> "Link":
+        """A link whose way out is this one's way back."""
+        back = self.back
+        plain = {name: getattr(back, name) for name in ONE_WAY_KEYS if not name.endswith("_changes")}
+        return Link(
+            **plain,
+            loss_changes=self.ack_loss_changes,
+            delay_changes=tuple(change for change in back.changes if change.delay is not None),
+        )
+
 
 @dataclass(frozen=True, kw_only=True)
 class Scenario(Link):
@@ -99,6 +117,7 @@ class Scenario(Link):
     rate_changes: tuple[RateChange, ...] = ()
     ack_rate_changes: tuple[RateChange, ...] = ()
     receivers: int = 2  # N
+    topology: Literal["star", "mesh", "line"] = "star"
     block_packets: int = 5  # M
     payload: int = 1250  # n
     field_bits: int = 20  # g
@@ -127,19 +146,51 @@ class Scenario(Link):
     choose: tuple[str, ...] = ()
     # The [receiver.K] tables, as (K, key, value) in order.
     receiver_keys: tuple[tuple[int, str, Any], ...] = ()
+    # The [link.A-B] and [link.A-to-B] tables, with an entry for each way, in order. They replace `topology`.
+    link_keys: tuple[tuple[Pair, LinkKeys], ...] = ()
+
+    @property
+    def is_star(self) -> bool:
+        """Whether the receivers' paths make the network, each with its ack_ keys for the way back."""
+        return self.topology == "star" and not self.link_keys
+
+    @functools.cached_property
+    def network(self) -> dict[Pair, Link]:
+        """Every link, by its source and its listener. A value's way out is what frames meet there."""
+        if self.is_star:
+            turned = {id(link): link.turned for link in {id(link): link for link in self.links}.values()}
+            outward = {(0, k): link for k, link in enumerate(self.links, 1)}
+            return outward | {(k, 0): turned[id(link)] for k, link in enumerate(self.links, 1)}
+        own = dict(self.link_keys) or dict.fromkeys(self._pairs(), ())
+        for k, name, value in self.receiver_keys:
+            for pair in own.keys() & {(0, k), (k, 0)}:
+                own[pair] += ((name, value),)
+        link = functools.cache(self._link)
+        return {pair: link(keys) for pair, keys in own.items()}
 
     @functools.cached_property
     def links(self) -> tuple[Link, ...]:
-        """Receiver k's link is `links[k - 1]`."""
-        common = Link(**{each.name: getattr(self, each.name) for each in dataclasses.fields(Link)})
-        own: Values = {}
-        for receiver, name, value in self.receiver_keys:
-            own.setdefault(receiver, {})[name] = value
-        usual = _simplified(common)
-        return tuple(
-            _simplified(dataclasses.replace(common, **own[k])) if k in own else usual
-            for k in range(1, self.receivers + 1)
-        )
+        """The path between the sender and receiver k is `links[k - 1]`.
+
+        Where a way is missing, the top-level values stand in for it: stations plan without knowing.
+        """
+        usual, receivers = self._link(()), range(1, self.receivers + 1)
+        if self.is_star:
+            own: dict[int, LinkKeys] = {}
+            for k, name, value in self.receiver_keys:
+                own[k] = (*own.get(k, ()), (name, value))
+            return tuple(self._link(own[k]) if k in own else usual for k in receivers)
+        ways = [(self.network.get((0, k), usual), self.network.get((k, 0), usual)) for k in receivers]
+        distinct = {(id(out), id(back)): (out, back) for out, back in ways}
+        paths = {key: _both_ways(*pair) for key, pair in distinct.items()}
+        return tuple(paths[id(out), id(back)] for out, back in ways)
+
+    @functools.cached_property
+    def out_of_range(self) -> tuple[int, ...]:
+        """The receivers that have no link from the sender, or none to it."""
+        if self.is_star:
+            return ()
+        return tuple(k for k in range(1, self.receivers + 1) if not {(0, k), (k, 0)} <= self.network.keys())
 
     @functools.cached_property
     def rates(self) -> RateSchedule:
@@ -175,17 +226,37 @@ class Scenario(Link):
         """What a top-level key was set to: for a rate that is a trace, the trace and not its mean."""
         return getattr(self, f"{name}_trace", None) or getattr(self, name)
 
+    def _link(self, own: LinkKeys) -> Link:
+        common = {each.name: getattr(self, each.name) for each in dataclasses.fields(Link)}
+        return _simplified(Link(**common | dict(own)))
+
+    def _pairs(self) -> Iterable[Pair]:
+        stations = range(self.receivers + 1)
+        if self.topology == "mesh":
+            return itertools.permutations(stations, 2)
+        return (pair for hop in itertools.pairwise(stations) for pair in (hop, hop[::-1]))
+
+
+def _medium_links(scenario: Scenario) -> tuple[LinkSettings, ...] | Graph:
+    """Links that are alike share their settings, so that thousands cost little."""
+    if scenario.is_star:
+        paths = {id(link): link for link in scenario.links}
+        settings = {key: LinkSettings(link.forward, link.back) for key, link in paths.items()}
+        return tuple(settings[id(link)] for link in scenario.links)
+    distinct = {id(link): link for link in scenario.network.values()}
+    directions = {key: link.forward for key, link in distinct.items()}
+    links = {pair: directions[id(link)] for pair, link in scenario.network.items()}
+    return Graph(scenario.receivers + 1, links)
+
 
 def medium_settings(scenario: Scenario, seed: int) -> MediumSettings:
     """The channel's side of the scenario."""
-    distinct = {id(link): link for link in scenario.links}
-    settings = {key: LinkSettings(link.forward, link.back) for key, link in distinct.items()}
     ack_rate = scenario.value("ack_rate")
     if ack_rate is None and scenario.ack_rate_changes:
         ack_rate = scenario.value("rate")
     return MediumSettings(
         rate=scenario.value("rate"),
-        links=tuple(settings[id(link)] for link in scenario.links),
+        links=_medium_links(scenario),
         seed=seed,
         ack_rate=ack_rate,
         rate_changes=scenario.rate_changes,
@@ -205,6 +276,12 @@ def key_values(scenario: Scenario) -> Values:
     for receiver, name, value in scenario.receiver_keys:
         values.setdefault(receiver, {})[name] = value
     return values
+
+
+def _both_ways(out: Link, back: Link) -> Link:
+    """A receiver's path, from the ways out of two links."""
+    keys = {name: getattr(out, name) for name in ONE_WAY_KEYS}
+    return Link(**keys, **{f"ack_{name}": getattr(back, name) for name in ONE_WAY_KEYS})
 
 
 def _simplified(link: Link) -> Link:

@@ -60,6 +60,7 @@ WORDS = {
     "policy": ("optimal", "optimal-fades", "worst-link", "combined", "adaptive"),
     "scheme": ("coded", "round-robin", "selective-repeat"),
     "duplex": ("half", "full"),
+    "topology": ("star", "mesh", "line"),
     "timing": ("exact", "strict"),
 }
 _SCHEDULES = {

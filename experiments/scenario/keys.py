@@ -17,7 +17,9 @@ class Key:
     name: str
     kind: str  # selects the reader in values.py, and is the flag's placeholder
     help: str
-    per_link: bool = False  # a [receiver.K] table may override it
+    per_link: bool = (
+        False  # a [receiver.K] table may override it, and a link's table too unless it is an ack_ key
+    )
 
     @property
     def always_saved(self) -> bool:
@@ -41,6 +43,7 @@ KEYS = {
             per_link=False,
         ),
         Key("receivers", "count", "How many receivers (N)."),
+        Key("topology", "word", "Who hears whom: star, mesh (all hear all) or line."),
         *_pair("delay", "time", 'One-way delay: "125 ms".', "The return delay, where it differs."),
         *_pair(
             "loss",

@@ -2,10 +2,10 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from turncast.channel import (
     BitErrors,
@@ -14,11 +14,12 @@ from turncast.channel import (
     RateTrace,
 )
 from turncast.experiments.scenario.consistency import check_scenario, frame_sizes
-from turncast.experiments.scenario.definition import Scenario, Values, key_values
+from turncast.experiments.scenario.definition import ONE_WAY_KEYS, Scenario, Values, key_values
 from turncast.experiments.scenario.key_values import Entry, ValueReader
-from turncast.experiments.scenario.keys import find_key, suggestion
+from turncast.experiments.scenario.keys import Key, find_key, suggestion
+from turncast.experiments.scenario.link_tables import LinkTables, Pair
 from turncast.experiments.scenario.text_files import read_text
-from turncast.experiments.scenario.toml_entries import read_entries, split_traces
+from turncast.experiments.scenario.toml_entries import TABLES, line_of, read_entries, split_traces
 from turncast.experiments.scenario.traces import MAX_TRACE_BYTES, TraceReader
 from turncast.node.quantities import printable, shown
 from turncast.node.settings import DEFAULT_GEOMETRY, MAX_BLOCK_BYTES, MAX_PAYLOAD
@@ -59,30 +60,55 @@ def parse_scenario(
     try:
         text, embedded = split_traces(text)
         traces = TraceReader({folder / name: entries for name, entries in embedded.items()})
-        values = _read(read_entries(text), ValueReader(folder, traces), lambda name: f"{name} = ")
+        written = _read(read_entries(text), ValueReader(folder, traces), text)
     except ValueError as error:
         raise ValueError(printable(f"{label}: {error}")) from None
-    _merge(values, _read_flags(overrides or {}))
+    values, flags = written.values, _read_flags(overrides or {})
+    _merge(values, flags.values)
     if values[0].get("blocks_per_turn", 1) != 1:
         defaulted = tuple(name for name in ("block_packets", "payload") if name not in values[0])
         values[0] = _FILE_DEFAULTS | values[0] | {"defaulted": defaulted}
     try:
-        return _built(values, stations)
+        links = written.tables.links(values[0].get("receivers", Scenario.receivers))
+        return _with_links(_built(values, links, stations), flags.tables, stations)
     except ValueError as error:
         raise ValueError(printable(f"{label}: {error}")) from None
 
 
 def with_overrides(scenario: Scenario, overrides: Mapping[str, str]) -> Scenario:
-    """The scenario with some keys replaced, such as {"loss": "40%", "receiver.2.delay": "1 s"}.
+    """The scenario with some keys replaced, such as {"loss": "40%", "link.1-2.delay": "1 s"}.
 
     Every other value stays, even one that came from a default.
     """
-    values = key_values(scenario)
     flags = _read_flags(overrides)
-    defaulted = tuple(name for name in scenario.defaulted if name not in flags[0])
+    values = _values(scenario, tuple(name for name in scenario.defaulted if name not in flags.values[0]))
+    _merge(values, flags.values)
+    links = {pair: dict(keys) for pair, keys in scenario.link_keys}
+    if (last := max(map(max, links), default=0)) > values[0]["receivers"]:
+        raise ValueError(f"there is a link to station {last}. Give at least {last} receivers.")
+    return _with_links(_built(values, links), flags.tables)
+
+
+def _values(scenario: Scenario, defaulted: tuple[str, ...]) -> Values:
+    values = key_values(scenario)
     values[0] |= {name: _FILE_DEFAULTS[name] for name in defaulted} | {"defaulted": defaulted}
-    _merge(values, flags)
-    return _built(values)
+    return values
+
+
+def _with_links(scenario: Scenario, tables: LinkTables, stations: bool = True) -> Scenario:
+    """A flag changes or adds the link that it names, and every other link stays as it was."""
+    if not (changed := tables.links(scenario.receivers)):
+        return scenario
+    links = {
+        pair: {
+            name: value for name in ONE_WAY_KEYS if (value := getattr(link, name)) != getattr(scenario, name)
+        }
+        for pair, link in scenario.network.items()
+    }
+    links |= {pair: dict(keys) for pair, keys in scenario.link_keys}
+    for pair, own in changed.items():
+        links.setdefault(pair, {}).update(own)
+    return _built({0: _values(scenario, scenario.defaulted)[0]}, links, stations)
 
 
 def _locate(name_or_path: str | os.PathLike[str]) -> tuple[Path, str]:
@@ -97,33 +123,61 @@ def _locate(name_or_path: str | os.PathLike[str]) -> tuple[Path, str]:
     return Path(name), name
 
 
-def _read(entries: Iterable[tuple[str, Entry]], reader: ValueReader, place: Callable[[str], str]) -> Values:
+class _Written(NamedTuple):
+    values: Values
+    tables: LinkTables
+
+
+def _read(entries: Iterable[tuple[str, Entry]], reader: ValueReader, text: str | None) -> _Written:
+    """The entries of a file with this `text`, or else of flags."""
     values: Values = {0: {}}
+    tables = LinkTables(lambda table: line_of(text or "", table))
     for name, entry in entries:
-        receiver, word = 0, name
-        if table := re.fullmatch(r"receiver\.([^.]*)(?:\.(.*))?", name, re.I | re.S):
+        if link := re.fullmatch(r"link(?:\.([^.]*)(?:\.(.*))?)?", name, re.I | re.S):
+            own = tables.table(link[1] or "")
+            if link[2] is None and text is not None and not entry:
+                continue
+            key, prefix = _link_key(name, link[2]), f"link.{link[1]}."
+        elif table := re.fullmatch(r"receiver\.([^.]*)(?:\.(.*))?", name, re.I | re.S):
             if not re.fullmatch(r"0{0,3}[1-9][0-9]{0,8}", table[1]) or not table[2]:
                 raise ValueError(f"{shown(name)} names no receiver's key. Write [receiver.K], with K from 1.")
-            receiver, word = int(table[1]), table[2]
-        key = find_key(word)
-        name = f"receiver.{receiver}.{key.name}" if receiver else key.name
-        if receiver and not key.per_link:
-            raise ValueError(f"{name} cannot differ between receivers. Move it above the first [receiver.K].")
-        if key.name in values.setdefault(receiver, {}):
-            raise ValueError(f"{name} is given twice. Keep one.")
+            key, prefix = find_key(table[2]), f"receiver.{int(table[1])}."
+            own = values.setdefault(int(table[1]), {})
+            if not key.per_link:
+                raise ValueError(
+                    f"{prefix}{key.name} cannot differ between receivers. "
+                    "Move it above the first [receiver.K]."
+                )
+        else:
+            own, key, prefix = values[0], find_key(name), ""
+        if key.name in own:
+            raise ValueError(f"{prefix}{key.name} is given twice. Keep one.")
         try:
-            values[receiver][key.name] = reader.read(key, entry)
+            own[key.name] = reader.read(key, entry)
         except ValueError as error:
-            raise ValueError(f"{place(name)}{error}") from None
-    return values
+            is_flag = text is None and not prefix
+            place = f"--{key.name.replace('_', '-')} " if is_flag else f"{prefix}{key.name} = "
+            raise ValueError(f"{place}{error}") from None
+    return _Written(values, tables)
 
 
-def _read_flags(overrides: Mapping[str, str]) -> Values:
-    return _read(
-        ((name, str(text)) for name, text in overrides.items()),
-        ValueReader(Path(), TraceReader()),
-        lambda name: f"{name} = " if "." in name else f"--{name.replace('_', '-')} ",
-    )
+def _link_key(name: str, word: str | None) -> Key:
+    if not word:
+        raise ValueError(f"{shown(name)} names no link's key. {TABLES}")
+    key = find_key(word)
+    if not key.per_link:
+        raise ValueError(f"{shown(name)} cannot differ between links. Move {key.name} above the first table.")
+    if key.name not in ONE_WAY_KEYS:
+        raise ValueError(
+            f"{shown(name)} is a key of a star. For a link that differs each way, give [link.A-to-B] and "
+            f"[link.B-to-A] their own {key.name.removeprefix('ack_')}."
+        )
+    return key
+
+
+def _read_flags(overrides: Mapping[str, str]) -> _Written:
+    entries = ((name, str(text)) for name, text in overrides.items())
+    return _read(entries, ValueReader(Path(), TraceReader()), None)
 
 
 def _merge(values: Values, overrides: Values) -> None:
@@ -131,7 +185,7 @@ def _merge(values: Values, overrides: Values) -> None:
         values.setdefault(receiver, {}).update(own)
 
 
-def _built(values: Values, stations: bool = True) -> Scenario:
+def _built(values: Values, links: Mapping[Pair, Mapping[str, Any]], stations: bool = True) -> Scenario:
     top = values.pop(0)
     for name in ("rate", "ack_rate"):
         if isinstance(trace := top.get(name), RateTrace | RateTable):
@@ -159,6 +213,10 @@ def _built(values: Values, stations: bool = True) -> Scenario:
         **{name: sized(name, value) for name, value in top.items()},
         receiver_keys=tuple(
             (k, name, sized(name, values[k][name])) for k in sorted(values) for name in sorted(values[k])
+        ),
+        link_keys=tuple(
+            (pair, tuple((name, sized(name, links[pair][name])) for name in sorted(links[pair])))
+            for pair in sorted(links)
         ),
     )
     check_scenario(scenario, stations=stations)

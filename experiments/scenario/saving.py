@@ -7,6 +7,7 @@ from pathlib import Path
 from turncast.experiments.scenario.definition import Scenario, key_values
 from turncast.experiments.scenario.key_values import write_value
 from turncast.experiments.scenario.keys import KEYS
+from turncast.experiments.scenario.link_tables import tables_of
 from turncast.experiments.scenario.toml_entries import FORMAT_VERSION, TRACES_TABLE
 from turncast.experiments.scenario.traces import Trace, trace_text
 
@@ -64,4 +65,7 @@ def _written(scenario: Scenario) -> tuple[str, dict[str, str]]:
                 continue  # left out, it stays the sender's to choose
             if receiver or KEYS[name].always_saved or value != plain.value(name):
                 lines.append(f"{name} = {write_value(KEYS[name], value, name_trace)}")
+    for link, keys in tables_of(scenario.link_keys):
+        lines += ["", f"[{link}]"]
+        lines += [f"{name} = {write_value(KEYS[name], value, name_trace)}" for name, value in keys]
     return "\n".join(lines) + "\n", traces

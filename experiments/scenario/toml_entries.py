@@ -13,10 +13,14 @@ FORMAT_VERSION = 1
 MAX_SCENARIO_BYTES = 2**20  # without its [traces] table
 _MAX_NESTINGS = 100_000  # each may open a table, which costs tomllib a kilobyte
 TRACES_TABLE = "\n[traces]\n"
+TABLES = "The only tables are [receiver.K], with K from 1, [link.A-B] and [link.A-to-B]."
 
 # Word processors curl the quotes around a value and harden the spaces.
 _CURLED = re.compile(r"(?<=[=\[,\s])[“”„‘’]([^“”„‘’\"]*)[“”‘’](?=\s*(?:[,\]#]|$))")
 _ASSIGNMENT = re.compile(r"([A-Za-z][\w .\t-]{0,80})=(.*)")
+_LINK_HEADER = re.compile(
+    r"""\[\s*+link[\s.]++([^\]"'.\\]++)\]""", re.I
+)  # its name may hold spaces or a dash
 # tomllib takes time and memory that grow with the square of a dotted key's length.
 _DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){16}""")
 
@@ -38,9 +42,12 @@ def split_traces(text: str) -> tuple[str, dict[str, str]]:
 
 
 def read_entries(text: str) -> list[tuple[str, Entry]]:
-    """Every (name, text) in the file, where the name is like "loss" or "receiver.2.loss"."""
+    """Every (name, text) in the file, where the name is like "loss" or "receiver.2.loss".
+
+    A link's table also has an entry of its own, such as ("link.1-2", ""), before those of its keys.
+    """
     if _DEEP_KEY.search(text):
-        raise ValueError("a name has too many dotted parts. The deepest is receiver.K.KEY.")
+        raise ValueError("a name has too many dotted parts. The deepest are receiver.K.KEY and link.A-B.KEY.")
     if sum(map(text.count, ".[{")) > _MAX_NESTINGS:
         raise ValueError("this has too many tables, or is nested too deeply.")
     lines = text.split("\n")
@@ -65,6 +72,15 @@ def read_entries(text: str) -> list[tuple[str, Entry]]:
     return entries
 
 
+def line_of(text: str, table: str) -> str:
+    """The start of a message that names the line at which a link's table, such as "link.1-2", begins."""
+    name = re.escape(table.partition(".")[2])
+    found = re.search(
+        rf"""^[^#\n]*?(?<![\w-])(?:link\W+{name}["'\s]*[\].=]|{name}["'\s]*[.=])""", text, re.I | re.M
+    )
+    return f"line {text.count(chr(10), 0, found.start()) + 1}: " if found else ""
+
+
 def _tidied(lines: list[str]) -> Iterator[str]:
     """The lines as TOML, one for one."""
     first = True
@@ -77,6 +93,8 @@ def _tidied(lines: list[str]) -> Iterator[str]:
             line = ""
         first = False
         line = _CURLED.sub(r'"\1"', line)
+        if header := _LINK_HEADER.match(line):
+            line = f'[link."{header[1].strip()}"]{line[header.end() :]}'
         if assignment := _ASSIGNMENT.fullmatch(line):
             name, value = assignment[1].strip(), assignment[2].strip()
             if value and value[0] not in "\"'[{#":
@@ -120,17 +138,17 @@ def _flattened(table: dict[str, Any], prefix: str) -> Iterator[tuple[str, Entry]
                 name,
                 [_text(name, item) for item in value] if isinstance(value, list) else _text(name, value),
             )
-        elif name.count(".") < 2 and normal_name(name.partition(".")[0]) == "receiver":
+        elif name.count(".") < 2 and (kind := normal_name(name.partition(".")[0])) in ("receiver", "link"):
+            if kind == "link" and ("." in name or not value):
+                yield name, ""  # a link exists even if its table is empty
             yield from _flattened(value, name + ".")
         else:
-            raise ValueError(
-                f"{shown(name)} cannot be a table. The only tables are [receiver.K], with K from 1."
-            )
+            raise ValueError(f"{shown(name)} cannot be a table. {TABLES}")
 
 
 def _text(name: str, value: Any) -> str:
     if isinstance(value, dict | list):
-        raise ValueError(f"{shown(name)} holds tables or lists in a list. The only tables are [receiver.K].")
+        raise ValueError(f"{shown(name)} holds tables or lists in a list. {TABLES}")
     if isinstance(value, int) and value.bit_length() > 128:
         raise ValueError(f"{shown(name)} holds too long a number.")
     return str(value)

@@ -37,6 +37,7 @@ EVERY_KEY = {
     "rate": "1234567",
     "ack_rate": "9.6k",
     "receivers": "3",
+    "topology": "Star",
     "delay": "1.000000001 s",
     "ack_delay": "2 s",
     "loss": "gemodel 1% 30% 90% 0.1%",
