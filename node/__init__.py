@@ -28,8 +28,8 @@ if TYPE_CHECKING:
     from turncast.node.settings import BlockPlan, FilePlan, Geometry, Radio
     from turncast.node.storage.file_source import FileSource
     from turncast.node.storage.folder_store import FolderStore
+    from turncast.node.storage.memory_store import MemoryStore
     from turncast.node.storage.packing import MemorySource
-    from turncast.node.storage.unpacking import MemoryStore
     from turncast.node.transfers import receive, send
 
 __all__ = [
@@ -64,7 +64,7 @@ __all__ = [
 # Each public name is found in one of these.
 _HOMES = (
     *("core", "events", "settings", "transfers"),
-    *("sending.block_sender", "storage.packing", "storage.unpacking"),
+    *("sending.block_sender", "storage.packing", "storage.memory_store"),
 )
 
 if not TYPE_CHECKING:

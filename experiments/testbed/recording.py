@@ -16,8 +16,9 @@ from turncast.experiments.testbed.virtual import run_virtual
 from turncast.node.events import Progress
 from turncast.node.storage.arrival import Arrival
 from turncast.node.storage.file_source import FileSource
+from turncast.node.storage.memory_store import ForgetfulStore
 from turncast.node.storage.target import Stock, Target
-from turncast.node.storage.unpacking import ForgetfulStore, Unpacker
+from turncast.node.storage.unpacking import Unpacker
 from turncast.node.wire.manifest import RESERVED, Kind, Layout
 
 _GATHERED = 32 << 10

@@ -21,7 +21,7 @@ from turncast.node.core import Core
 from turncast.node.events import BlockDone, Progress, RankRaised
 from turncast.node.quantities import format_time
 from turncast.node.storage.interfaces import Source, Store
-from turncast.node.storage.unpacking import MemoryStore
+from turncast.node.storage.memory_store import MemoryStore
 
 # Is shown every event with its station, which is None for the channel.
 Listener = Callable[[int | None, object], None]

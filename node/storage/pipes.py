@@ -9,10 +9,11 @@ from turncast.node.events import FileRecord, LeftOut, Status
 from turncast.node.settings import MAX_WINDOW_BYTES
 from turncast.node.storage.arrival import Arrival
 from turncast.node.storage.interfaces import Refusal, unwritable
+from turncast.node.storage.memory_store import ForgetfulStore
 from turncast.node.storage.omissions import explain_note
 from turncast.node.storage.pieces import LONGEST_PIECE, PieceWriter
 from turncast.node.storage.target import Stock, Target
-from turncast.node.storage.unpacking import ForgetfulStore, Unpacker
+from turncast.node.storage.unpacking import Unpacker
 from turncast.node.storage.worker import Worker
 from turncast.node.wire.frames import NO_FINGERPRINT
 from turncast.node.wire.manifest import (
