@@ -8,6 +8,7 @@ import random
 from dataclasses import replace
 
 from turncast.experiments.scenario.schedule import schedule, slowest_rates
+from turncast.experiments.testbed.provisioning import briefings
 from turncast.node.core import SECOND
 from turncast.node.settings import DEFAULT_TIMEOUT
 
@@ -44,14 +45,20 @@ def slowed(case, draws):
     return replace(case, keys=keys, pulse=pulse)
 
 
-def interrupted(case, draws):
-    """The link is out for up to 70% of each period. The rest has room for a call and its answers."""
+def _exchange(case):
+    """How long a call and its answers take."""
     scenario = case.scenario
     timing, (rate, _) = schedule(scenario), slowest_rates(scenario)
     call = (_LONGEST_FRAME + scenario.overhead) * 8 * SECOND // rate
-    exchange = max(case.pulse, call + timing.wait + scenario.receivers * timing.ack)
+    # The block protocol's stations agree on a longer wait where there is a rate trace or a side link.
+    wait = briefings(scenario, None)[0].plan.wait if scenario.block_protocol else timing.wait
+    return max(case.pulse, call + wait + scenario.receivers * timing.ack)
+
+
+def interrupted(case, draws):
+    """The link is out for up to 70% of each period. The rest has room for a call and its answers."""
     out = draws.choice([0.7, draws.uniform(0.2, 0.7)])
-    period = round(draws.uniform(1.2, 3) * exchange / (1 - out))
+    period = round(draws.uniform(1.2, 3) * _exchange(case) / (1 - out))
     outages = f"{_ns(out * period)} at {_ns(draws.choice([0, draws.uniform(0, period)]))} every {_ns(period)}"
     return replace(case, keys=case.keys | {"outages": outages}, pulse=period)
 
