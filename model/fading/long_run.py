@@ -36,12 +36,16 @@ _WINDOW_BLOCKS = (2, 30, 500)  # the fewest, the usual and the most in a lane
 _WINDOW_MEMORIES = 20  # a window this much longer than a link's memory shows all of the blocks' correlation
 _SETTLING = 0.15  # of the window: the most that a lane runs before it, and twice the least
 _SHORTEST_BACKOFF = 0.01  # seconds
-_LAST_CHANCES = 2  # unanswered rounds beyond its patience that the sender allows before it gives up
+_LAST_CHANCES = 2  # unanswered rounds beyond its patience that the sender allows before its last calls
+_LAST_CALLS = 256  # the longer waits of so many fill half of the timeout
 
 
 @dataclass(frozen=True, slots=True)
 class Patience:
-    """After `rounds` unanswered rounds the sender's wait doubles, and after `timeout` seconds it gives up."""
+    """After `rounds` unanswered rounds the sender's wait doubles, for half of `timeout` seconds.
+
+    For the other half it makes its last calls, with short waits, and then it gives up.
+    """
 
     rounds: int
     timeout: float
@@ -127,12 +131,14 @@ class Lanes:
         opens = draws.random.uniform(self._settling / 2, self._settling, count)
         belief, missed = np.full(shape, top), np.zeros(shape, np.int64)
         silence, seconds = np.zeros(shape), np.zeros(count)
+        limit = np.full(shape, np.inf)  # the silence at which the last calls end, once they have begun
         began, rounds, frames = np.zeros((3, count), np.int64)
         blocks, given_up = [], 0
         while (going := began < opens + self._window).any():
             burst, heard, need = stations.send(belief * going[:, None], forward, draws)
             answered = back.arrivals(np.minimum(heard, 1)) > 0
-            length = burst * timing.packet + timing.wait + _backoff(missed, belief, patience, timing.wait)
+            backoff = _backoff(missed * (belief > 0), np.isfinite(limit), patience, timing.wait)
+            length = burst * timing.packet + timing.wait + backoff
             seconds, rounds, frames = seconds + length, rounds + 1, frames + burst
             belief = np.where(answered, need, belief)
             stations.acknowledge(answered)
@@ -142,7 +148,9 @@ class Lanes:
             counted = going & (began >= opens)
             # The model goes on with every receiver: one that is given up misses only this block.
             calls = max(patience.rounds + _LAST_CHANCES, patience.longest_fade)
-            lost = (missed > calls) & (silence >= patience.timeout)
+            lost, half = silence >= limit, patience.timeout / 2
+            last_calls = (missed > calls) & (silence >= half) & ~lost
+            limit = np.where(last_calls, np.minimum(limit, silence + half), np.inf)
             belief[lost], missed[lost] = 0, 0
             given_up += int(lost[counted].sum())
             done = going & ~belief.any(axis=1)
@@ -156,11 +164,12 @@ class Lanes:
         return Sample(lane, seconds, rounds, frames, given_up)
 
 
-def _backoff(missed: Ints, belief: Ints, patience: Patience, wait: float) -> Floats:
-    """What each lane's sender adds to T_w."""
-    excess = (missed * (belief > 0)).max(axis=1) - patience.rounds + 1
+def _backoff(missed: Ints, last_calls: Flags, patience: Patience, wait: float) -> Floats:
+    """What each lane's sender adds to T_w, on average."""
+    excess = missed.max(axis=1) - patience.rounds + 1
     longer = max(wait, _SHORTEST_BACKOFF) * np.exp2(np.minimum(excess, 30))
-    return np.where(excess > 0, np.minimum(longer, patience.timeout / 4), 0.0)
+    doubled = np.where(excess > 0, np.minimum(longer, patience.timeout / 4), 0.0)
+    return np.where(last_calls.any(axis=1), patience.timeout / 2 / _LAST_CALLS, doubled)
 
 
 class _Coded:

@@ -103,13 +103,22 @@ class BlockReception(Reception):
             self._acks.follow(origin)
 
     def _answers_cycle(self) -> bool:
-        """ACKs could collide, or jam one packet, in every cycle. So old news is told ever less often."""
+        """ACKs could collide, or jam one packet, in every cycle. So old news is told ever less often.
+
+        While the sender may still be waiting for it, it is told at least once in two rounds. A round has room
+        for everyone's ACK, so that is half of the return link at most: the load at which ALOHA does best.
+        """
+        plan, cycle = self._plan, self._count * self._plan.packet
         self._repeats += 1
-        excess = self._repeats - self._plan.patience
+        excess = self._repeats - plan.patience
         if excess <= 0:
             return True
+        # The chance of an answer is one in `rarity`, which is counted in quarters.
+        rarity = 4 + excess
+        if excess * cycle < plan.timeout:
+            rarity = min(rarity, 4 * 2 * (cycle + plan.wait) // cycle)
         draw = hashlib.sha256(b"%d %d %d" % (self._station.number, self._block, self._repeats)).digest()
-        return int.from_bytes(draw[:4]) % (4 + excess) < 4
+        return int.from_bytes(draw[:4]) % rarity < 4
 
     @property
     def _count(self) -> int:

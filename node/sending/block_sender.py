@@ -3,6 +3,11 @@
 It sends a burst for one block, waits the whole of T_w, and takes each ACK as its new belief of what
 that receiver needs; where none comes, the old belief stands. It moves on when it believes that nobody
 needs anything. Continuous round robin has no waits, and moves on as soon as the last ACK is in.
+
+A receiver that is silent for more rounds than its loss explains is either late or cut off, and each guess
+gets half of the timeout. First the wait doubles, in case we talk over its ACKs. Then come the last calls:
+many rounds, a short and random time apart, so that some of them fall between the outages of a link that
+keeps breaking. Only a receiver that answers none of them is given up.
 """
 
 import hashlib
@@ -25,6 +30,8 @@ if TYPE_CHECKING:
 _RUN = 128  # frames made at a time
 _CLOSES = 16
 _SOURCE_RETRY = 20 * MILLISECOND
+_SHORTEST_BACKOFF = 10 * MILLISECOND  # a host can be this late, however fast its link
+_LAST_CALLS = 256  # at most, on average. If one in ten is answered, all fail less than once in 10^11 times
 
 
 @dataclass(slots=True)
@@ -35,6 +42,7 @@ class _Belief:
     last: tuple[int, int] | None = None  # the round and count of frames in its latest ACK for this block
     missed: int = 0
     heard_at: int = 0
+    give_up_at: int | None = None  # set once the last calls have begun
 
 
 @dataclass(slots=True)
@@ -120,7 +128,8 @@ class BlockSender(EventQueue):
             return
         if ack.status is Status.COMPLETE and not self._is_last():
             raise FrameError("confirms a transfer that is not over")
-        belief.last, belief.missed, belief.heard_at = (ack.round, ack.heard), 0, now
+        belief.last, belief.heard_at = (ack.round, ack.heard), now
+        belief.missed, belief.give_up_at = 0, None
         belief.status, belief.lacking = ack.status, int.from_bytes(ack.lacking, "little")
         # Only its word that the hashes match ends the last block.
         belief.need = max(ack.need, self._is_last()) if ack.status is Status.RECEIVING else 0
@@ -201,15 +210,21 @@ class BlockSender(EventQueue):
             size = self._policy.burst([belief.need for belief in self._beliefs])
             require_range("The policy's burst", size, 1, MAX_BURST)
         end = self._cursor + size * plan.packet
-        # More silence than loss explains may mean that the link has slowed, and that we talk over the ACKs.
-        excess = max(self._beliefs[index].missed for index in awaited) - plan.patience + 1
-        backoff = (
-            min(max(plan.wait, 10 * MILLISECOND) << min(excess, 30), plan.timeout // 4) if excess > 0 else 0
-        )
-        until = end if plan.continuous else end + plan.wait + self._stretch + backoff
+        until = end if plan.continuous else end + plan.wait + self._stretch + self._backoff(awaited)
         self._events.append(BurstSent(self._cursor, end, self._rounds, self._block, size))
         self._rounds += 1
         return _Round(size, plain, awaited, end + plan.wait, until)
+
+    def _backoff(self, awaited: Sequence[int]) -> int:
+        """What the silence of these receivers adds to T_w."""
+        plan, beliefs = self._plan, [self._beliefs[index] for index in awaited]
+        if any(belief.give_up_at is not None for belief in beliefs):
+            draw = hashlib.sha256(b"backoff %d" % self._packets + self._seed).digest()
+            return int.from_bytes(draw) % (plan.timeout // _LAST_CALLS + 1)
+        excess = max(belief.missed for belief in beliefs) - plan.patience + 1
+        if excess <= 0:
+            return 0
+        return min(max(plan.wait, _SHORTEST_BACKOFF) << min(excess, 30), plan.timeout // 4)
 
     def _transmit(self, round: _Round) -> Transmission:
         # A continuous sender commits one frame at a time, since any ACK may end the block.
@@ -253,12 +268,18 @@ class BlockSender(EventQueue):
                 belief.need
                 and belief.heard_at <= round.on_time - self._plan.wait - round.size * self._plan.packet
             ):
-                belief.missed += 1
-                calls = max(self._plan.patience + 2, self._plan.longest_fade)
-                if belief.missed > calls and now - belief.heard_at >= self._plan.timeout:
-                    belief.status, belief.need = Status.SILENT, 0
+                self._note_silence(belief, now)
         if not any(belief.need for belief in self._beliefs):
             self._finish_block(now)
+
+    def _note_silence(self, belief: _Belief, now: int) -> None:
+        plan, half = self._plan, self._plan.timeout // 2
+        belief.missed += 1
+        if belief.give_up_at is None:
+            if belief.missed > max(plan.patience + 2, plan.longest_fade) and now - belief.heard_at >= half:
+                belief.give_up_at = now + half
+        elif now >= belief.give_up_at:
+            belief.status, belief.need = Status.SILENT, 0
 
     def _finish_block(self, now: int) -> None:
         if any(belief.status in (Status.RECEIVING, Status.COMPLETE) for belief in self._beliefs):

@@ -40,10 +40,19 @@ def test_one_frame_a_round_wastes_the_mean_loss_however_it_bunches(forward, back
 def test_a_fade_that_outlasts_the_senders_patience_lengthens_its_waits():
     p, r, patience = 0.2, 0.6, Patience(2, 8.0)
     unanswered = np.arange(2, 200)  # rounds before this one
-    waits = np.minimum(TIMING.wait * 2.0 ** (unanswered - 1), 2.0) @ (p * (1 - r) ** (unanswered - 1))
+    # Five rounds take 4.8 s, which is over half of the timeout. The last calls wait 1/64 s more on average.
+    longer = np.where(unanswered < 5, np.minimum(TIMING.wait * 2.0 ** (unanswered - 1), 2.0), 1 / 64)
+    waits = longer @ (p * (1 - r) ** (unanswered - 1))
     result = fading_completion(links(1, Fades(p, r, 1, 0)), [1], patience)
     assert close_to(result, TIMING.round(1) * (1 + p / r) + waits)
-    assert 0 < result.given_up < 0.01
+
+
+def test_a_fade_that_outlasts_the_last_calls_too_costs_the_receiver():
+    p, r = 0.2, 0.1
+    rounds = 5 + 15  # the last calls take 0.27 s each, for 4 s
+    after_success, after_failure = p * (1 - r) ** (rounds - 1), (1 - r) ** rounds
+    result = fading_completion(links(1, Fades(p, r, 1, 0)), [1], Patience(2, 8.0))
+    assert result.given_up == pytest.approx(after_success / (1 + after_success - after_failure), rel=0.05)
 
 
 @pytest.mark.parametrize("scheme", [(2, 4, 5), "round-robin", "selective-repeat"], ids=str)
