@@ -2,9 +2,10 @@
 
 from turncast.channel.air.medium import Medium
 from turncast.channel.events import Aired, Fate, SideAired, Summary
-from turncast.channel.loss import Bernoulli, BitErrors, GilbertElliott, LossTrace
+from turncast.channel.loss import Bernoulli, BitErrors, Fades, GilbertElliott, LossTable, LossTrace
 from turncast.channel.settings import (
     Change,
+    DelayTable,
     Direction,
     Graph,
     LinkSettings,
@@ -21,11 +22,14 @@ __all__ = [
     "Bernoulli",
     "BitErrors",
     "Change",
+    "DelayTable",
     "Direction",
+    "Fades",
     "Fate",
     "GilbertElliott",
     "Graph",
     "LinkSettings",
+    "LossTable",
     "LossTrace",
     "Medium",
     "MediumSettings",

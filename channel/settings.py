@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
 from turncast.channel.loss import Bernoulli, Loss, check_probability
+from turncast.channel.step_table import StepTable
 
 SECOND = 10**9
 MILLISECOND = 10**6
@@ -88,6 +89,11 @@ class RateTable:
 Rate: TypeAlias = int | RateTable | RateTrace
 
 
+@dataclass(frozen=True)
+class DelayTable(StepTable[int]):
+    """One-way delays over time."""
+
+
 @dataclass(frozen=True, slots=True)
 class RateChange:
     """Frames that start at `at` or later are sent at `rate`."""
@@ -134,7 +140,7 @@ class Outage:
 class Direction:
     """One direction of one link."""
 
-    delay: int  # one way
+    delay: int | DelayTable  # one way, until the first of the `changes` of delay
     loss: Loss = field(default_factory=Bernoulli)
     jitter: int = 0  # frames are handed over up to this much later, uniformly, and stay in order
     reorder: float = 0.0  # the share of frames that are held back while later ones pass
@@ -145,14 +151,24 @@ class Direction:
     changes: tuple[Change, ...] = ()
 
     def __post_init__(self) -> None:
-        _check_not_negative(delay=self.delay, jitter=self.jitter, reorder_delay=self.reorder_delay)
+        _check_not_negative(delay=self.first_delay, jitter=self.jitter, reorder_delay=self.reorder_delay)
+        later = [(change.at, change.ramp) for change in self.changes if change.delay is not None]
+        if isinstance(self.delay, DelayTable) and later and min(later)[1]:
+            raise ValueError('a ramp cannot start from a trace of delays. Put a step, with "at", before it.')
         for name in ("reorder", "duplicate", "corrupt"):
             check_probability(name, getattr(self, name))
 
     @property
+    def first_delay(self) -> int:
+        return self.delay.values[0] if isinstance(self.delay, DelayTable) else self.delay
+
+    @property
     def delays(self) -> list[int]:
-        """The first delay and every scheduled one."""
-        return [self.delay, *(change.delay for change in self.changes if change.delay is not None)]
+        """The first delay, or the least and the most of its table, and every scheduled one."""
+        first = (
+            [self.delay.lowest, self.delay.highest] if isinstance(self.delay, DelayTable) else [self.delay]
+        )
+        return [*first, *(change.delay for change in self.changes if change.delay is not None)]
 
 
 @dataclass(frozen=True, slots=True)

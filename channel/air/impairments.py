@@ -7,12 +7,13 @@ frame, lost or not, so switching one on changes no other's draws.
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from random import Random
 from typing import TypeAlias
 
 from turncast.channel.events import Fate
-from turncast.channel.loss import Bernoulli, Loss
-from turncast.channel.settings import Direction, Outage
+from turncast.channel.loss import Bernoulli, Fades, Loss, LossTable
+from turncast.channel.settings import DelayTable, Direction, Outage
 
 _DELIVERED, _ERASED, _OUTAGE = ord(Fate.DELIVERED), ord(Fate.ERASED), ord(Fate.OUTAGE)
 _RANK = {ord(fate): rank for rank, fate in enumerate(Fate)}
@@ -46,17 +47,36 @@ Impairment: TypeAlias = Callable[[Passage], None]
 def erasures(schedule: Sequence[tuple[int, Loss]], stream: Callable[[str], Random]) -> Impairment:
     """Erase by the loss model in force when a frame starts. `schedule` pairs start times with models."""
     times = [at for at, _ in schedule[1:]]
-    erasers = [loss.start(stream(f"loss from {at}")) for at, loss in schedule]
+    erasers = [_eraser(loss, at, stream) for at, loss in schedule]
 
     def apply(passage: Passage) -> None:
-        erases, fates = erasers[0], passage.fates
+        erases, edges, fates = erasers[0], passage.edges, passage.fates
         for index, size in enumerate(passage.sizes):
             if times:
-                erases = erasers[bisect_right(times, passage.edges[index])]
-            if erases(size):
+                erases = erasers[bisect_right(times, edges[index])]
+            if erases(edges[index], size):
                 fates[index] = _ERASED
 
     return apply
+
+
+def _eraser(loss: Loss, since: int, stream: Callable[[str], Random]) -> Callable[[int, int], bool]:
+    """A model at work from `since` on. It takes a frame's start and size."""
+    if isinstance(loss, LossTable):
+        # Each row draws as an entry of a schedule does, so that either way of writing it gives one result.
+        row_stream = lru_cache(maxsize=1)(lambda at: stream(f"loss from {max(at, since)}"))
+
+        def by_row(start: int, size: int) -> bool:
+            at, chance = loss.step_at(start)
+            return chance == 1 or (chance > 0 and row_stream(at).random() < chance)
+
+        return by_row
+    own = stream(f"loss from {since}")
+    if isinstance(loss, Fades):
+        loss_at = loss.weather(lambda piece: stream(f"fades from {since}/{piece}"))
+        return lambda start, size: own.random() < loss_at(start)
+    erases = loss.start(own)
+    return lambda start, size: erases(size)
 
 
 def outage(window: Outage) -> Impairment:
@@ -137,9 +157,11 @@ class Path:
             return Random(f"{seed}/{name}/{purpose}")
 
         changes = sorted(direction.changes, key=lambda change: change.at)
-        self._steps = [(0, direction.delay, False)]
+        self._steps = [(0, direction.first_delay, False)]
         self._steps += [(c.at, c.delay, c.ramp) for c in changes if c.delay is not None]
         self._step_times = [at for at, _, _ in self._steps[1:]]
+        self._trace = direction.delay if isinstance(direction.delay, DelayTable) else None
+        self._steady = not (self._step_times or self._trace)
 
         losses = [(0, direction.loss), *((c.at, c.loss) for c in changes if c.loss is not None)]
         chain = [] if losses == [(0, Bernoulli())] else [erasures(losses, stream)]
@@ -156,6 +178,8 @@ class Path:
 
     def delay_at(self, time: int) -> int:
         index = bisect_right(self._step_times, time)
+        if self._trace and not index:
+            return self._trace.step_at(time)[1]
         since, delay, _ = self._steps[index]
         if index < len(self._step_times):
             until, target, ramp = self._steps[index + 1]
@@ -165,7 +189,7 @@ class Path:
 
     def carry(self, edges: Sequence[int], sizes: Sequence[int], frames: Sequence[bytes]) -> Passage:
         count = len(frames)
-        delays = list(map(self.delay_at, edges[:-1])) if self._step_times else [self._steps[0][1]] * count
+        delays = [self._steps[0][1]] * count if self._steady else list(map(self.delay_at, edges[:-1]))
         passage = Passage(edges, sizes, frames, delays, bytearray((_DELIVERED,)) * count)
         for impair in self._chain:
             impair(passage)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
-from turncast.channel import Direction, LossTrace
+from turncast.channel import Direction, Fades, LossTable, LossTrace
 from turncast.experiments.prediction.fades import has_fades
 from turncast.experiments.scenario.definition import Scenario
 
@@ -41,9 +41,9 @@ def _broken(direction: Direction, frames: str, fades: bool) -> Iterator[str]:
     loss = direction.loss
     if isinstance(loss, LossTrace):
         yield f"The loss of {frames} follows a trace; the model assumes independent losses."
-    if has_fades(loss) and not fades:
+    if isinstance(loss, Fades) or (has_fades(loss) and not fades):
         yield f"The loss of {frames} comes in bursts; the model assumes independent losses."
-    if any(change.loss is not None for change in direction.changes):
+    if isinstance(loss, LossTable) or any(change.loss is not None for change in direction.changes):
         yield f"The loss of {frames} changes during the run; the model assumes that it stays as it began."
     if direction.outages:
         yield "The link has outages; the model assumes that it is always up."

@@ -9,12 +9,12 @@ from bisect import bisect_right
 from collections.abc import Iterator
 from functools import lru_cache
 from itertools import count, takewhile
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from turncast.channel import Direction, GilbertElliott, LossTrace, RateTable
+from turncast.channel import DelayTable, Direction, GilbertElliott, LossTable, LossTrace, RateTable
 from turncast.channel.loss import Loss
 from turncast.channel.rate_schedule import FOR_EVER
 from turncast.channel.settings import CHANCE_SIZE, MILLISECOND, SECOND, Rate
@@ -29,8 +29,9 @@ _STEPS_BY_FRAME = 1_000  # of a table. After these, a frame more or less at each
 
 def delays(direction: Direction, starts: Times) -> Ints:
     """The delay of frames that start at these times."""
-    result = np.full(len(starts), direction.delay)
-    since, delay = 0, direction.delay
+    since, delay = 0, direction.first_delay
+    table = direction.delay if isinstance(direction.delay, DelayTable) else None
+    result = tabled(table, starts) if table else np.full(len(starts), delay)
     for change in direction.changes:
         if change.delay is None:
             continue
@@ -41,6 +42,17 @@ def delays(direction: Direction, starts: Times) -> Ints:
         since, delay = change.at, change.delay
         result[np.searchsorted(starts, since) :] = delay
     return result
+
+
+def tabled(table: DelayTable | LossTable, times: Times) -> NDArray[Any]:
+    """The table's value at each time."""
+    starts, values = _columns(table)
+    return values[np.searchsorted(starts, times.astype(np.int64) % table.period, "right") - 1]
+
+
+@lru_cache(maxsize=16)
+def _columns(table: DelayTable | LossTable) -> tuple[Ints, NDArray[Any]]:
+    return np.array(table.starts), np.array(table.values)
 
 
 def loss_periods(direction: Direction, starts: Times) -> Iterator[tuple[int, Loss, slice]]:

@@ -11,7 +11,13 @@ from turncast.experiments.prediction.assumptions import (
     broken_by_cycling,
     broken_by_side_link,
 )
-from turncast.experiments.prediction.fades import fading_broadcast, longest_fade, patience, timeout
+from turncast.experiments.prediction.fades import (
+    fading_broadcast,
+    longest_fade,
+    patience,
+    planned_loss,
+    timeout,
+)
 from turncast.experiments.prediction.side_schedule import sharing_terms, sharing_time
 from turncast.experiments.scenario.definition import Scenario
 from turncast.experiments.scenario.schedule import ack_slots, frame_bits, schedule, slowest_rates
@@ -127,7 +133,8 @@ def model_links(scenario: Scenario) -> tuple[Link, ...]:
 
     def loss(direction: Direction) -> float:
         # A corrupted frame fails its checksum, which makes it one more independent erasure.
-        mean = direction.loss.mean + (1 - direction.loss.mean) * direction.corrupt
+        erased = planned_loss(direction.loss)
+        mean = erased + (1 - erased) * direction.corrupt
         return mean if mean < 1 else _DEAD_LINK
 
     distinct = {id(link): link for link in scenario.links}
@@ -202,7 +209,7 @@ class Prediction:
     def _answers(self) -> list[float]:
         """From the end of a frame at the sender to the arrival of each receiver's answer to it."""
         return [
-            (link.delay + link.back.delay) / SECOND + wait + self.ack_seconds
+            (link.first_delay + link.back.first_delay) / SECOND + wait + self.ack_seconds
             for link, wait in zip(self.scenario.links, self.ack_waits, strict=True)
         ]
 

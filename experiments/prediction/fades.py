@@ -2,7 +2,8 @@
 
 import math
 
-from turncast.channel import GilbertElliott, LossTrace
+from turncast.channel import Fades as TimedFades
+from turncast.channel import GilbertElliott, LossTable, LossTrace
 from turncast.channel.loss import Loss
 from turncast.experiments.scenario.definition import Scenario
 from turncast.model.broadcast import Broadcast
@@ -10,6 +11,7 @@ from turncast.model.fading.links import Fades, FadingBroadcast
 from turncast.node.settings import default_timeout
 
 _FALSE_ALARM = 1e-9
+MAX_TIMEOUT = 10**15
 
 
 def has_fades(loss: Loss) -> bool:
@@ -20,6 +22,11 @@ def has_fades(loss: Loss) -> bool:
         and abs(loss.p + loss.r - 1) > 1e-9
         and loss.bad_loss != loss.good_loss
     )
+
+
+def planned_loss(loss: Loss) -> float:
+    """What the paper's protocol is told. Of a table, as of a schedule, that is the first loss below 1."""
+    return next((each for each in loss.values if each < 1), 1.0) if isinstance(loss, LossTable) else loss.mean
 
 
 def fading_broadcast(scenario: Scenario, broadcast: Broadcast) -> FadingBroadcast | None:
@@ -43,7 +50,7 @@ def patience(scenario: Scenario, shortest_burst: int, *, told: bool = False) -> 
 
     def again(loss: Loss) -> float:
         knows = told or scenario.policy == "optimal-fades"
-        return _fades(loss, 0.0, loss.mean).persistence if knows and has_fades(loss) else loss.mean
+        return _fades(loss, 0.0, loss.mean).persistence if knows and has_fades(loss) else planned_loss(loss)
 
     unheard = max(
         1 - (1 - again(link.ack_loss)) * (1 - again(link.loss) ** shortest_burst) for link in scenario.links
@@ -60,8 +67,14 @@ def longest_fade(scenario: Scenario, shortest_burst: int) -> int:
 
 
 def timeout(scenario: Scenario, wait: int) -> int:
-    """The least silence after which the sender gives up, if T_w is `wait`. Both are nanoseconds."""
-    return scenario.timeout or default_timeout(wait)
+    """The least silence after which the sender gives up, if T_w is `wait`. Both are nanoseconds.
+
+    Unless the scenario states one, it outlasts all but one in 10^9 of the fades that run on time.
+    """
+    losses = [loss for link in scenario.links for loss in (link.loss, link.ack_loss)]
+    spells = [loss.bad for loss in losses if isinstance(loss, TimedFades)]
+    longest = min(round(-math.log(_FALSE_ALARM) * max(spells, default=0)), MAX_TIMEOUT)
+    return scenario.timeout or max(default_timeout(wait), longest)
 
 
 def _fades(loss: Loss, corrupt: float, mean: float) -> Fades:

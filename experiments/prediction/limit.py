@@ -7,13 +7,13 @@ count. That serves ten frames and ten billion alike, and involves no random draw
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from turncast.channel import BitErrors, Direction, GilbertElliott, LossTrace
+from turncast.channel import BitErrors, Direction, Fades, GilbertElliott, LossTable, LossTrace
 from turncast.experiments.prediction import course
 from turncast.experiments.scenario.definition import Scenario
 from turncast.model.erasures import Floats
@@ -25,6 +25,7 @@ _POINTS = 64  # frame counts at which a receiver's chance is worked out; it is i
 _WAVES = 2 * np.arange(128) + 1
 # Smooths the cut-off series, at the price of blurring a count by a hundredth of its span.
 _WEIGHTS = np.exp(-((np.pi * _WAVES / 100) ** 2) / 2) * 2 / (np.pi * _WAVES)
+_LEVELS = 16  # of loss, into which the rows of a table are sorted
 _DEVIATIONS = 7
 _FADES = 16  # the tail of a fade's length is exponential, which standard deviations understate
 
@@ -74,7 +75,9 @@ def capacity(scenario: Scenario, seconds: float, start: int = 0) -> float:
     links, lost = (
         ([ways[id(k)] for k in scenario.links], math.prod) if scenario.side else ([*ways.values()], max)
     )
-    if scenario.rates.steady and not any(k.outages or k.changes for k in links):
+    if scenario.rates.steady and not any(
+        k.outages or k.changes or isinstance(k.loss, LossTable) for k in links
+    ):
         return scenario.rates.first * (1 - lost([link.loss.mean for link in links])) * seconds
     bits = course.bits_between(scenario, start, start + round(seconds * SECOND))
     times = course.time_to_send(scenario, (np.arange(_MOST_STEPS) + 0.5) * (bits / _MOST_STEPS), start)
@@ -82,7 +85,11 @@ def capacity(scenario: Scenario, seconds: float, start: int = 0) -> float:
     def share(link: Direction) -> float:
         up = ~course.in_outage(link, times, times + 1)
         periods = course.loss_periods(link, times)
-        return sum((1 - loss.mean) * int(up[part].sum()) for _, loss, part in periods) / _MOST_STEPS
+        losses = [
+            (course.tabled(loss, times[part]) if isinstance(loss, LossTable) else loss.mean, part)
+            for _, loss, part in periods
+        ]
+        return sum(float(((1 - loss) * up[part]).sum()) for loss, part in losses) / _MOST_STEPS
 
     return bits * (1 - lost([1 - share(link) for link in links]))
 
@@ -130,11 +137,26 @@ def _exposure(link: Direction, steps: _Steps) -> list[tuple[Model, slice, Floats
     parts: list[tuple[Model, slice, Floats]] = []
     for _, loss, part in course.loss_periods(link, steps.starts):
         frames, chance = up[part], loss.loss(steps.size) if isinstance(loss, BitErrors) else loss.mean
+        if isinstance(loss, LossTable):
+            levels = _levels(course.tabled(loss, steps.starts[part]), frames)
+            parts += [(each + (1 - each) * link.corrupt, part, own) for each, own in levels]
+            continue
+        if isinstance(loss, Fades):
+            loss = loss.chain(max(float(np.median(steps.ends[part] - steps.starts[part])), 1))
         if isinstance(loss, LossTrace):
             lost = np.diff(course.traced_losses(loss, np.arange(len(frames) + 1) * steps.stride))
             frames, chance = frames * (1 - lost / steps.stride), 0.0
         parts.append((course.fades(loss, link.corrupt) or chance + (1 - chance) * link.corrupt, part, frames))
     return parts
+
+
+def _levels(chances: Floats, frames: Floats) -> Iterator[tuple[float, Floats]]:
+    """Steps with a similar loss share one model. Each counts for as many frames as keep its own mean."""
+    levels = np.ceil(chances * _LEVELS)
+    for level in np.unique(levels):
+        own = (levels == level) & (chances < 1)
+        mean = float(chances[own].mean()) if own.any() else 0.0
+        yield mean, own * frames * (1 - chances) / (1 - mean)
 
 
 def _heard_by_anyone(
@@ -143,10 +165,17 @@ def _heard_by_anyone(
     """The receivers as one. Fades hardly move a lone receiver's mean, so their mean loss stands for them."""
     missed = np.ones(len(steps.done))
     for (link, _), count in ways.items():
-        for model, part, frames in _exposure(link, steps):
-            missed[part] *= (1 - (1 - _mean(model)) * frames / steps.stride) ** count
+        missed *= (1 - _share_heard(link, steps)) ** count
     missed = missed.round(3)
     return [(float(each), slice(None), (missed == each) * float(steps.stride)) for each in np.unique(missed)]
+
+
+def _share_heard(link: Direction, steps: _Steps) -> Floats:
+    """Of each step's frames, on average."""
+    share = np.zeros(len(steps.done))
+    for model, part, frames in _exposure(link, steps):
+        share[part] += (1 - _mean(model)) * frames / steps.stride
+    return share
 
 
 def _chance_done(parts: Sequence[tuple[Model, slice, Floats]], needed: int) -> tuple[int, Floats] | None:

@@ -33,8 +33,9 @@ def sharing_terms(scenario: Scenario) -> Sharing | None:
 
 def holds(scenario: Scenario) -> list[int]:
     """How long after each receiver the farthest hears a burst end."""
-    farthest = max(link.delay for link in scenario.links)
-    return [farthest - link.delay for link in scenario.links]
+    delays = [link.first_delay for link in scenario.links]
+    farthest = max(delays)
+    return [farthest - delay for delay in delays]
 
 
 def sharing_time(scenario: Scenario, terms: Sharing, burst: int, loss: float, packet_bytes: int) -> int:

@@ -18,7 +18,8 @@ from turncast.experiments.prediction import course
 from turncast.experiments.prediction.course import Flags
 from turncast.experiments.runs.attribution import Attribution
 from turncast.experiments.runs.checks import Findings, Intake, Pace, findings
-from turncast.experiments.runs.way import Frames, Way
+from turncast.experiments.runs.forecast import Frames
+from turncast.experiments.runs.way import Way
 from turncast.experiments.scenario.definition import Scenario, medium_settings
 from turncast.model.erasures import Ints
 from turncast.node.core import MILLISECOND, SECOND

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from turncast.channel import BitErrors, Direction, GilbertElliott, LossTrace
+from turncast.channel import Direction, GilbertElliott
 from turncast.channel.events import Fate
-from turncast.experiments.prediction import course
 from turncast.experiments.prediction.course import Flags
 from turncast.experiments.runs.chance import Draws
+from turncast.experiments.runs.forecast import Forecast, Frames
 from turncast.model.erasures import Floats, Ints
 
 ROUNDING = 4  # ns, for a delay on a ramp
@@ -22,18 +22,6 @@ _STRETCHES = [16 << k for k in range(9)]  # frames; a fault that comes and goes 
 _OVERLAP = 4  # stretches of one length that cover each frame
 _WORTH_A_LOOK = 16  # a stretch's squared standard score, were its losses independent
 _INTACT = np.isin(np.arange(256), [ord(f) for f in Fate if f.handed_over and f is not Fate.CORRUPTED])
-
-
-@dataclass(frozen=True, slots=True)
-class Frames:
-    """In the order in which one station sent them."""
-
-    starts: Ints
-    ends: Ints
-    sizes: Ints  # on the air
-
-    def __getitem__(self, part: slice) -> "Frames":
-        return Frames(self.starts[part], self.ends[part], self.sizes[part])
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,9 +53,7 @@ class Way:
         self.ignored = 0  # handed over intact, says the channel, and yet not in the station's log
         self.blur = 0  # the most frames that one arrival could be mistaken for
         self._last_due = -(2**62)
-        self._period = -1  # in the loss schedule
-        self._met = 0  # frames that have met that period's model
-        self._bad = 0.0  # the chance that its chain is in the bad state, given what was heard
+        self._forecast = Forecast(direction)
 
     def log(self, times: Ints) -> None:
         """Arrivals from its station's log."""
@@ -111,8 +97,8 @@ class Way:
         del self.fates[:count]
 
         sharp = tested & ~blurred
-        chances, foreseen, chains = self._chances(frames, lost, sharp)
-        batch = _Batch(lost, tested, chances, chains)
+        foreseen, counted, chains, _ = self._forecast.chances(frames, lost, sharp)
+        batch = _Batch(lost, tested, counted, chains)
         self.losses += batch.draws(0, count, slack)
         pairs = sharp[1:] & sharp[:-1]
         self.switches.add(np.where(lost[:-1], 1 - foreseen[1:], foreseen[1:])[pairs])
@@ -144,50 +130,6 @@ class Way:
             self.first_untimely = self.first_untimely or int(times[~timely][0])
         return taken[timely], used - ours
 
-    def _chances(
-        self, frames: Frames, lost: Flags, sharp: Flags
-    ) -> tuple[Floats, Floats, list[tuple[GilbertElliott, slice]]]:
-        """Each frame's chance of loss, the same given the frames before it, and which frames meet fades."""
-        direction, chains = self.direction, []
-        dark = course.in_outage(direction, frames.starts, frames.ends)
-        chances, foreseen = np.empty(len(lost)), np.empty(len(lost))
-        for period, loss, part in course.loss_periods(direction, frames.starts):
-            chain = course.fades(loss, direction.corrupt)
-            if chain:
-                chains.append((chain, part))
-            elif isinstance(loss, GilbertElliott) and loss.p + loss.r > 1:
-                chain = course.with_corruption(
-                    loss, direction.corrupt
-                )  # it alternates, which evens totals out
-            if period != self._period:
-                self._period, self._met, self._bad = period, 0, chain.bad_share if chain else 0.0
-            met, self._met = self._met, self._met + part.stop - part.start
-            erased: Floats | Ints | float
-            if isinstance(loss, LossTrace):
-                erased = np.diff(course.traced_losses(loss, np.arange(met, self._met + 1)))
-            elif isinstance(loss, BitErrors):
-                erased = 1 - (1 - loss.loss(1)) ** frames.sizes[part]
-            else:
-                erased = loss.mean
-            chances[part] = foreseen[part] = 1 - (1 - erased) * (1 - direction.corrupt)
-            if chain:
-                foreseen[part] = self._foresee(chain, lost[part], sharp[part] & ~dark[part])
-        chances[dark] = foreseen[dark] = 1
-        return chances, foreseen, chains
-
-    def _foresee(self, chain: GilbertElliott, lost: Flags, seen: Flags) -> list[float]:
-        """Follow the chain's hidden state, frame by frame."""
-        bad, chances = self._bad, []
-        enter, memory, good_loss, bad_loss = chain.p, 1 - chain.p - chain.r, chain.good_loss, chain.bad_loss
-        for was_lost, was_seen in zip(lost.tolist(), seen.tolist(), strict=True):
-            chance = good_loss + bad * (bad_loss - good_loss)
-            chances.append(chance)
-            if was_seen and 0 < chance < 1:
-                bad *= bad_loss / chance if was_lost else (1 - bad_loss) / (1 - chance)
-            bad = enter + memory * bad
-        self._bad = bad
-        return chances
-
     def _scan(self, batch: "_Batch", frames: Frames, slack: int) -> None:
         """Keep the stretch of frames whose loss is the most surprising for its length."""
         count, chances = len(batch.lost), batch.chances
@@ -217,16 +159,16 @@ class _Batch:
     lost: Flags
     tested: Flags
     chances: Floats
-    chains: list[tuple[GilbertElliott, slice]]
+    chains: list[tuple[GilbertElliott, Flags]]
 
     def draws(self, first: int, stop: int, slack: int) -> Draws:
         chosen = np.zeros(len(self.lost), bool)
         chosen[first:stop] = self.tested[first:stop]
         draws = Draws(int((self.lost & chosen).sum()), slack)
-        for chain, part in self.chains:
-            fading = chosen[part] & (self.chances[part] < 1)
+        for chain, meets in self.chains:
+            fading = chosen & meets & (self.chances < 1)
             if fading.any():
                 draws.add_chain(chain, int(fading.sum()))
-                chosen[part] &= ~fading
+                chosen &= ~fading
         draws.add(self.chances[chosen])
         return draws

@@ -13,6 +13,7 @@ from typing import Any, Literal, TypeVar
 from turncast.channel import (
     Bernoulli,
     Change,
+    DelayTable,
     Direction,
     Graph,
     LinkSettings,
@@ -41,8 +42,8 @@ ONE_WAY_KEYS = tuple(name for name, key in KEYS.items() if key.per_link and not 
 class Link:
     """The keys that may differ between receivers. An `ack_` key that is None follows its twin."""
 
-    delay: int = 125 * MILLISECOND  # T_rt / 2
-    ack_delay: int | None = None
+    delay: int | DelayTable = 125 * MILLISECOND  # T_rt / 2
+    ack_delay: int | DelayTable | None = None
     loss: Loss = field(default=Bernoulli(0.5))  # Pe
     ack_loss: Loss = field(default=Bernoulli(0.0))  # Pe_ack
     jitter: int = 0
@@ -61,6 +62,10 @@ class Link:
     ack_loss_changes: tuple[Change, ...] = ()
     delay_changes: tuple[Change, ...] = ()
     ack_delay_changes: tuple[Change, ...] | None = None
+
+    @property
+    def first_delay(self) -> int:
+        return Direction(self.delay).first_delay
 
     @property
     def forward(self) -> Direction:
@@ -312,7 +317,7 @@ def _simplified_loss(first: Loss, changes: tuple[Change, ...]) -> tuple[Loss, tu
     return first, tuple(kept)
 
 
-def _first_delay(direction: Direction) -> int:
+def _first_delay(direction: Direction) -> int | DelayTable:
     at_once = (change.delay for change in direction.changes if change.at == 0 and change.delay is not None)
     return next(at_once, direction.delay)
 

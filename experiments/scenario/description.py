@@ -3,7 +3,18 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from turncast.channel import Bernoulli, BitErrors, Change, GilbertElliott, LossTrace, RateTable, RateTrace
+from turncast.channel import (
+    Bernoulli,
+    BitErrors,
+    Change,
+    DelayTable,
+    Fades,
+    GilbertElliott,
+    LossTable,
+    LossTrace,
+    RateTable,
+    RateTrace,
+)
 from turncast.experiments.scenario.definition import Scenario
 from turncast.experiments.scenario.key_values import value_text
 from turncast.experiments.scenario.keys import KEYS
@@ -107,8 +118,15 @@ def _phrase(kind: str, value: Any) -> str:
             return (
                 f"{format_probability(value.mean)} (bit error rate {value.rate:g} on {value.typical_size} B)"
             )
+        case Fades():
+            spells = f"{format_time(value.bad)} after good spells of {format_time(value.good)}"
+            return f"{format_probability(value.mean)} (in fades of {spells}, on average)"
         case LossTrace():
             return f"{format_probability(value.mean)} (trace)"
+        case LossTable():
+            return f"{format_probability(value.mean)} on average over time"
+        case DelayTable():
+            return f"{format_time(value.mean)} on average"
         case RateTrace() | RateTable():
             return f"{format_rate(value.mean)} on average"
         case tuple():

@@ -13,7 +13,10 @@ from turncast.channel import (
     Bernoulli,
     BitErrors,
     Change,
+    DelayTable,
+    Fades,
     GilbertElliott,
+    LossTable,
     LossTrace,
     Outage,
     RateChange,
@@ -24,8 +27,9 @@ from turncast.channel.loss import Loss
 from turncast.channel.settings import MILLISECOND, SECOND
 from turncast.experiments.scenario.burst_tables import load_table
 from turncast.experiments.scenario.keys import Key, suggestion
+from turncast.experiments.scenario.loss_models import parse_loss
 from turncast.experiments.scenario.traces import Trace, TraceReader
-from turncast.experiments.scenario.traces.choices import NONE, Choices, split_choices
+from turncast.experiments.scenario.traces.choices import NONE, split_choices
 from turncast.node import quantities
 from turncast.node.quantities import (
     parse_count,
@@ -98,10 +102,11 @@ class ValueReader:
             case "rate" if key.name == "side_rate":
                 return parse_rate(entry)
             case "rate":
-                trace = self._trace("rate", entry)
-                return self.traces.rate(*trace) if trace else parse_rate(entry)
+                return self._trace("rate", entry) or parse_rate(entry)
             case "loss":
                 return self._lasting_loss(entry)
+            case "time" if key.name in ("delay", "ack_delay"):
+                return self._delay(entry)
             case "time":
                 limits = _TIMES.get(key.name, (0, quantities.MAX_TIME))
                 return _within(entry, parse_time(entry), *limits, quantities.format_time)
@@ -133,34 +138,27 @@ class ValueReader:
             return self.folder / name.strip().replace("\\", "/")
         return path
 
-    def _trace(self, kind: str, text: str) -> tuple[Path, Choices] | None:
-        path = self._path("trace", text)
-        if path is None or os.path.exists(path):  # a file's own name may look like a choice
-            return (path, NONE) if path else None
-        name, choices = split_choices(text, kind)
-        return self._path("trace", name) or path, choices
+    def _trace(self, kind: str, text: str) -> Trace | None:
+        """The trace that the text names, if it names one."""
+        path, choices = self._path("trace", text), NONE
+        if path is None:
+            return None
+        if not os.path.exists(path):  # a file's own name may look like a choice
+            name, choices = split_choices(text, kind)
+            path = self._path("trace", name) or path
+        return self.traces.read(kind, path, choices)
 
     def _loss(self, text: str) -> Loss:
-        if trace := self._trace("loss", text):
-            return self.traces.loss(*trace)
-        model = re.fullmatch(r"(gemodel|ber|random)[\s:=]*(.*)", text.strip(), re.I | re.S)
-        if model is None:
-            if re.match(r"\s*(?:[^\W\d]|\.*/)", text):  # a word, or a path that lacks its "trace:"
-                forms = '0.1, "10%", "gemodel 1% 10%", "ber 1e-6" or "trace:FILE"'
-                raise ValueError(f"{shown(text)} is not a loss. Write it like {forms}.")
-            return Bernoulli(parse_probability(text))
-        name = model[1].lower()
-        words = [word.rstrip(",") for word in " ".join(model[2].split()).replace(" %", "%").split()]
-        if not 1 <= len(words) <= (4 if name == "gemodel" else 1):
-            form = "gemodel p [r [1-h [1-k]]]" if name == "gemodel" else f"{name} PROBABILITY"
-            raise ValueError(f'{shown(text)} does not have the form "{form}".')
-        try:
-            values = [parse_probability(words[0])] if name == "ber" else _netem_shares(words)
-        except ValueError as error:
-            raise ValueError(f"{shown(text)}: {error}") from None
-        if name != "gemodel":
-            return BitErrors(values[0]) if name == "ber" else Bernoulli(values[0])
-        return GilbertElliott(*values) if values[1:] else GilbertElliott(values[0], 1 - values[0])
+        trace = self._trace("loss", text)
+        if isinstance(trace, LossTable) and len(trace.values) == 1:
+            return Bernoulli(trace.values[0])
+        return trace if isinstance(trace, LossTrace | LossTable) else parse_loss(text)
+
+    def _delay(self, text: str) -> int | DelayTable:
+        trace = self._trace("delay", text)
+        if not isinstance(trace, DelayTable):
+            return _within(text, parse_time(text), 0, quantities.MAX_TIME, quantities.format_time)
+        return trace if len(trace.values) > 1 else trace.values[0]
 
     def _lasting_loss(self, text: str) -> Loss:
         loss = self._loss(text)
@@ -219,18 +217,6 @@ class ValueReader:
             raise ValueError(f"{shown(text)}: {error}") from None
 
 
-def _netem_shares(words: Sequence[str]) -> list[float]:
-    """netem takes a bare number as per cent. Other keys take it as a fraction, so it must not be both."""
-    bare = {word: parse_probability(f"{word}%") for word in words if word[-1:].isdigit()}
-    if 0 < (largest := max(bare.values(), default=0)) <= 0.01:
-        word = max(bare, key=bare.__getitem__)
-        raise ValueError(
-            f"{shown(word)} is ambiguous: netem reads it as per cent, and other keys as a fraction. "
-            f'Write "{word}%" or "{quantities.format_probability(100 * largest)}".'
-        )
-    return [bare[word] if word in bare else parse_probability(word) for word in words]
-
-
 def _within(text: str, value: int, low: int, high: int, write: Callable[[int], str]) -> int:
     if not low <= value <= high:
         raise ValueError(f"{shown(text)} is out of range. The limits are {write(low)} and {write(high)}.")
@@ -273,7 +259,7 @@ def value_text(kind: str, value: Any, name_trace: TraceNamer) -> str:
     match value:
         case None:
             return "auto"
-        case LossTrace() | RateTrace() | RateTable():
+        case LossTrace() | LossTable() | DelayTable() | RateTrace() | RateTable():
             return f"trace:{name_trace(value)}"
         case Bernoulli():
             return share(value.probability)
@@ -281,6 +267,10 @@ def value_text(kind: str, value: Any, name_trace: TraceNamer) -> str:
             return f"ber {value.rate!r}"
         case GilbertElliott():
             return "gemodel " + " ".join(map(share, (value.p, value.r, value.bad_loss, value.good_loss)))
+        case Fades():
+            return (
+                f"fades {time(value.good)} {time(value.bad)} {share(value.bad_loss)} {share(value.good_loss)}"
+            )
         case Outage():
             every = f" every {time(value.period)}" if value.period else ""
             return f"{time(value.duration)} at {time(value.start)}{every}"

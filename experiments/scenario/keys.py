@@ -44,11 +44,17 @@ KEYS = {
         ),
         Key("receivers", "count", "How many receivers (N)."),
         Key("topology", "word", "Who hears whom: star, mesh (all hear all) or line."),
-        *_pair("delay", "time", 'One-way delay: "125 ms".', "The return delay, where it differs."),
+        *_pair(
+            "delay",
+            "time",
+            'One-way delay: "125 ms", or trace:FILE (ping or a table).',
+            "The return delay, where it differs.",
+        ),
         *_pair(
             "loss",
             "loss",
-            'Loss of data frames (Pe): 0.1, 10%, "gemodel 1% 10%", "ber 1e-6" or trace:FILE.',
+            'Loss of data frames (Pe): 0.1, 10%, "gemodel 1% 10%", "fades 5 s 200 ms", "ber 1e-6" '
+            "or trace:FILE.",
             "Loss of ACKs, in the same forms.",
         ),
         Key("block_packets", "count", "Source packets in a block (M)."),

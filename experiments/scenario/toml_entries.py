@@ -32,7 +32,7 @@ def split_traces(text: str) -> tuple[str, dict[str, str]]:
         raise ValueError("this is larger than the limit of 1 MiB for a scenario.")
     traces = {}
     for count, line in enumerate(re.finditer(r"\S.*", table)):
-        entry = re.fullmatch(r'"([^"]+)" = "([0-9a-z_,/ ]+)"\s*', line[0])
+        entry = re.fullmatch(r'"([^"]+)" = "([-0-9a-z_,./ ]+)"\s*', line[0])
         if entry is None or count > MAX_SCENARIO_BYTES // 20:
             raise ValueError(
                 f"{shown(line[0][:100])} is not a trace. Move it above [traces], which comes last."

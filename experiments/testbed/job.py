@@ -90,7 +90,7 @@ def _storable_blocks(scenario: Scenario, size: int) -> int | None:
     """
     if scenario.blocks_per_turn is not None:
         return None
-    spare = min(link.delay for link in scenario.links) / SECOND / scenario.speed
+    spare = min(link.first_delay for link in scenario.links) / SECOND / scenario.speed
     most = max(MAX_WINDOW_BYTES, int(spare * _STORING_RATE / scenario.receivers))
     packets = MOST_CHOSEN_PACKETS if "block_packets" in scenario.choose else scenario.block_packets
     blocks = min(max(2, most // (packets * scenario.payload)), MAX_BLOCKS_PER_TURN)

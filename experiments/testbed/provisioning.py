@@ -71,7 +71,7 @@ def _radio(scenario: Scenario) -> Radio:
     known = {
         "rate": rate,
         "ack_rate": None if ack_rate == rate else ack_rate,
-        "delay": max(link.delay for link in scenario.links),
+        "delay": max(link.first_delay for link in scenario.links),
     }
     # A key and the radio's field of the same name are one thing.
     return from_fields(Radio, vars(scenario) | known)

@@ -106,7 +106,7 @@ def _miniature(scenario: Scenario, size: int) -> tuple[Scenario, int]:
     shrink = min(_work(scenario, size) / _RUN_WORK, size / (_PACKETS * scenario.payload))
     if shrink <= 1:
         return scenario, size
-    trip = max(link.delay + link.back.delay for link in scenario.links) + scenario.turnaround
+    trip = max(link.first_delay + link.back.first_delay for link in scenario.links) + scenario.turnaround
     slower = min(shrink, trip / SECOND * scenario.rates.first / (8 * scenario.payload) / _IN_FLIGHT)
     if scenario.blocks_per_turn:
         slower = min(slower, scenario.block_packets / _BLOCK_PACKETS)
@@ -118,7 +118,7 @@ def _fewer_receivers(scenario: Scenario) -> Scenario:
     links, crowding = scenario.links, scenario.receivers / _RECEIVERS
     by_loss = sorted(range(len(links)), key=lambda k: -links[k].loss.mean)
     kept = [by_loss[int(place * crowding)] for place in range(_RECEIVERS)]
-    farthest = max(range(len(links)), key=lambda k: (links[k].delay, k in kept))
+    farthest = max(range(len(links)), key=lambda k: (links[k].first_delay, k in kept))
     kept[-1] = kept[-1] if farthest in kept else farthest
     places = {k + 1: place for place, k in enumerate(kept, 1)}
     return replace(

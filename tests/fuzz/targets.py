@@ -110,18 +110,18 @@ def scenario(data):
 
 
 def trace(data):
-    for read in (traces.TraceReader.loss, traces.TraceReader.rate):
+    for kind in ("loss", "delay", "rate"):
         # A lower limit is reached sooner, and a summary that claims four million losses costs no second.
         with mock.patch.object(traces, "MAX_TRACE_ENTRIES", 70_000):
             try:
                 with mock.patch.object(traces, "read_text", lambda *_: decode_text(data)):
-                    loaded = read(traces.TraceReader(), Path("trace"))
+                    loaded = traces.TraceReader().read(kind, Path("trace"))
             except ValueError as error:
                 _one_line(error)
                 continue
         assert traces.describe_trace(loaded).isprintable()
         with mock.patch.object(traces, "read_text", lambda *_, loaded=loaded: traces.trace_text(loaded)):
-            assert read(traces.TraceReader(), Path("trace")) == loaded
+            assert traces.TraceReader().read(kind, Path("trace")) == loaded
 
 
 def _manifests():

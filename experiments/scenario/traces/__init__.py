@@ -1,23 +1,30 @@
-"""Loss and rate traces: reading the files that people have, and writing them in one plain form."""
+"""Traces of loss, delay and rate: reading the files that people have, and writing them in one plain form."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeAlias, TypeVar
+from typing import TypeAlias
 
-from turncast.channel import LossTrace, RateTable, RateTrace
+from turncast.channel import DelayTable, LossTable, LossTrace, RateTable, RateTrace
 from turncast.experiments.scenario.text_files import read_text
 from turncast.experiments.scenario.traces.choices import NONE, Choices
-from turncast.experiments.scenario.traces.losses import read_losses
-from turncast.experiments.scenario.traces.rates import read_rates, saved_table
+from turncast.experiments.scenario.traces.delays import SAVED_DELAYS, read_delays
+from turncast.experiments.scenario.traces.loss_tables import SAVED_LOSSES, read_loss
+from turncast.experiments.scenario.traces.rates import SAVED_RATES, read_rates
 from turncast.experiments.scenario.traces.sequences import MAX_TRACE_ENTRIES, TOO_LONG
+from turncast.experiments.scenario.traces.series import saved_text
+from turncast.experiments.scenario.traces.tables import TraceFile
 from turncast.node.quantities import format_probability, format_rate, format_time
 
 MAX_TRACE_BYTES = 64 * 2**20
 
-Trace: TypeAlias = LossTrace | RateTrace | RateTable
-_Read = TypeVar("_Read", bound=Trace)
+Trace: TypeAlias = LossTrace | LossTable | DelayTable | RateTrace | RateTable
+_READERS: dict[str, Callable[[TraceFile, Choices, int], Trace | None]] = {
+    "loss": read_loss,
+    "delay": read_delays,
+    "rate": read_rates,
+}
 
 
 class TraceReader:
@@ -29,30 +36,26 @@ class TraceReader:
     def __init__(self, embedded: Mapping[Path, str] | None = None) -> None:
         self._embedded = embedded or {}
         self._room = MAX_TRACE_ENTRIES
-        self._losses: dict[tuple[Path, Choices], LossTrace] = {}
-        self._rates: dict[tuple[Path, Choices], RateTrace | RateTable] = {}
+        self._files: dict[Path, TraceFile] = {}
+        self._traces: dict[tuple[str, Path, Choices], Trace] = {}
 
-    def loss(self, path: Path, choices: Choices = NONE) -> LossTrace:
-        """Saved ping output, a table, or a sequence in which 1 means lost and 0 delivered."""
-        if (path, choices) not in self._losses:
-            self._losses[path, choices] = self._read(path, choices, _read_loss_trace)
-        return self._losses[path, choices]
+    def read(self, kind: str, path: Path, choices: Choices = NONE) -> Trace:
+        """The file's "loss", "delay" or "rate"."""
+        if (kind, path, choices) not in self._traces:
+            self._traces[kind, path, choices] = self._parse(kind, path, choices)
+        return self._traces[kind, path, choices]
 
-    def rate(self, path: Path, choices: Choices = NONE) -> RateTrace | RateTable:
-        """A Mahimahi file, with one millisecond timestamp a line, a table of rates, or iperf3's output."""
-        if (path, choices) not in self._rates:
-            self._rates[path, choices] = self._read(path, choices, read_rates)
-        return self._rates[path, choices]
-
-    def _read(
-        self, path: Path, choices: Choices, parse: Callable[[str, Choices, int], _Read | None]
-    ) -> _Read:
+    def _file(self, path: Path) -> TraceFile:
         if path in self._embedded:
-            text = self._embedded[path].replace(" ", "\n")
-        else:
-            text = read_text(path, MAX_TRACE_BYTES, "trace")
+            return TraceFile(self._embedded[path].replace(" ", "\n"))
+        if path not in self._files:
+            self._files[path] = TraceFile(read_text(path, MAX_TRACE_BYTES, "trace"))
+        return self._files[path]
+
+    def _parse(self, kind: str, path: Path, choices: Choices) -> Trace:
+        file = self._file(path)
         try:
-            trace = parse(text, choices, self._room)
+            trace = _READERS[kind](file, choices, self._room)
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
         if trace is None:
@@ -63,15 +66,10 @@ class TraceReader:
         return replace(trace, source=_source(path, choices))
 
 
-def _read_loss_trace(text: str, choices: Choices, room: int) -> LossTrace | None:
-    lost = read_losses(text, choices, room)
-    return LossTrace(tuple(map(bool, lost))) if lost else None
-
-
 def _length(trace: Trace) -> int:
     if isinstance(trace, LossTrace):
         return len(trace.lost)
-    return len(trace.rates if isinstance(trace, RateTable) else trace.milliseconds)
+    return len(trace.milliseconds if isinstance(trace, RateTrace) else trace.starts)
 
 
 def describe_trace(trace: Trace) -> str:
@@ -82,12 +80,11 @@ def describe_trace(trace: Trace) -> str:
             f"({format_probability(trace.mean)}), at most {trace.longest_gap:,} in a row"
         )
     if isinstance(trace, RateTable):
-        count = len(trace.rates)
-        return (
-            f"{trace.source}: {count:,} rate{'s' * (count > 1)} in {format_time(trace.period, exact=True)}, "
-            f"from {format_rate(min(trace.rates))} to {format_rate(max(trace.rates))} "
-            f"({format_rate(trace.mean)} on average)"
-        )
+        return _describe_table(trace, trace.rates, ("rate", "rates"), format_rate)
+    if isinstance(trace, DelayTable):
+        return _describe_table(trace, trace.values, ("one-way delay", "one-way delays"), format_time)
+    if isinstance(trace, LossTable):
+        return _describe_table(trace, trace.values, ("loss", "losses"), format_probability)
     chances = len(trace.milliseconds)
     return (
         f"{trace.source}: {chances:,} chance{'s' * (chances > 1)} of 1500 B in "
@@ -96,10 +93,26 @@ def describe_trace(trace: Trace) -> str:
     )
 
 
+def _describe_table(
+    table: RateTable | DelayTable | LossTable,
+    values: Sequence[float],
+    nouns: tuple[str, str],
+    write: Callable[[float], str],
+) -> str:
+    period = format_time(table.period, exact=True)
+    return (
+        f"{table.source}: {len(values):,} {nouns[len(values) > 1]} in {period}, "
+        f"from {write(min(values))} to {write(max(values))} ({write(table.mean)} on average)"
+    )
+
+
 def trace_text(trace: Trace) -> str:
     """The entries, one a line, as a file that reads back as this trace."""
     if isinstance(trace, RateTable):
-        return saved_table(trace)
+        return saved_text(SAVED_RATES, trace.durations, trace.rates)
+    if isinstance(trace, DelayTable | LossTable):
+        header = SAVED_DELAYS if isinstance(trace, DelayTable) else SAVED_LOSSES
+        return saved_text(header, trace.durations, trace.values)
     entries = map(int, trace.lost) if isinstance(trace, LossTrace) else trace.milliseconds
     return "\n".join(map(str, entries)) + "\n"
 

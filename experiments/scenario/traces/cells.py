@@ -9,7 +9,7 @@ from turncast.experiments.scenario.traces.choices import advice
 from turncast.experiments.scenario.traces.tables import Table
 from turncast.node.quantities import parse_rate, parse_time, shown
 
-_NUMBER = re.compile(r"'?\+?([0-9.,][0-9.,'’\s]*)([eE][-+]?[0-9]{1,2})?\s*([^\W\d][\w/]*)?")
+_NUMBER = re.compile(r"'?\+?([0-9.,][0-9.,'’\s]*)([eE][-+]?[0-9]{1,2})?\s*([^\W\d][\w/]*|%)?")
 _PLAIN = re.compile(r"[0-9]{1,20}(?:\.[0-9]{1,20})?")
 _CLOCK = re.compile(r"(.*?)[ T]?([0-9]{1,3}):([0-5][0-9]):([0-5][0-9](?:[.,][0-9]+)?)")
 # With the year first the order is certain, whatever parts the fields.
@@ -28,6 +28,17 @@ def is_bare(cell: str) -> bool:
 def read_rates_in(table: Table, column: int, unit: str, decimal: str) -> list[float]:
     """Bit/s."""
     return _quantities(table, column, unit, _bits_a_second, decimal)
+
+
+def read_delays_in(table: Table, column: int, unit: str, decimal: str) -> list[float]:
+    """Nanoseconds."""
+    return _quantities(table, column, unit, _nanoseconds, decimal)
+
+
+def read_shares_in(table: Table, column: int, unit: str, decimal: str) -> list[float]:
+    """Fractions. A number without a unit is one already, as in a scenario."""
+    # The rounding makes 7% the very number that 0.07 is.
+    return [round(share, 12) for share in _quantities(table, column, unit or "fraction", _fraction, decimal)]
 
 
 def read_times_in(table: Table, column: int, unit: str, decimal: str) -> list[int]:
@@ -56,6 +67,12 @@ def _bits_a_second(unit: str) -> float:
         raise ValueError(
             f"{shown(unit)} is not a unit of rate, like bit/s, kbit/s, Mbit/s or kB/s."
         ) from None
+
+
+def _fraction(unit: str) -> float:
+    if unit.lower() not in ("%", "percent", "pct", "fraction"):
+        raise ValueError(f"{shown(unit)} is not a unit of loss, like % or fraction.")
+    return 1 if unit.lower() == "fraction" else 0.01
 
 
 def _nanoseconds(unit: str) -> float:

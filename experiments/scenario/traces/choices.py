@@ -7,7 +7,8 @@ from turncast.node.quantities import shown
 
 _CHOICE = re.compile(r"[\s,]+([a-z][a-z_-]{1,15}) ?= ?", re.I)
 _KINDS = {
-    "loss": ("column", "lost"),
+    "loss": ("column", "lost", "unit", "time", "time_unit", "step", "decimal"),
+    "delay": ("column", "unit", "trip", "time", "time_unit", "step", "decimal"),
     "rate": ("column", "unit", "time", "time_unit", "step", "decimal"),
 }
 
@@ -15,9 +16,10 @@ _KINDS = {
 class Choices(NamedTuple):
     """Each as it was typed. An empty one is left to the table's header."""
 
-    column: str = ""  # the name or number of the column of losses or rates
+    column: str = ""  # the name or number of the column of losses, rates or delays
     lost: str = ""  # the value that marks a loss
-    unit: str = ""  # of the rates
+    unit: str = ""  # of the values
+    trip: str = ""  # whether delays are "one-way" or "round"
     time: str = ""  # the name or number of the column of times
     time_unit: str = ""
     step: str = ""  # the time from row to row, where no column has it
@@ -33,7 +35,7 @@ NONE = Choices()
 
 
 def split_choices(text: str, kind: str) -> tuple[str, Choices]:
-    """The file's name, and the choices after it. `kind` is "loss" or "rate"."""
+    """The file's name, and the choices after it. `kind` is "loss", "delay" or "rate"."""
     name, *parts = _CHOICE.split(text[:5000])
     chosen: dict[str, str] = {}
     for word, value in zip(parts[::2], parts[1::2], strict=True):

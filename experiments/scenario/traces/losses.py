@@ -10,56 +10,49 @@ import itertools
 import re
 
 from turncast.experiments.scenario.traces.choices import NONE, Choices, advice
-from turncast.experiments.scenario.traces.ping import looks_like_ping, read_ping
+from turncast.experiments.scenario.traces.headings import SEQUENCE_NAMES, means_loss
+from turncast.experiments.scenario.traces.ping import looks_like_ping, read_replies
 from turncast.experiments.scenario.traces.sequences import read_flags
 from turncast.experiments.scenario.traces.tables import (
     FALSE,
     MISSING,
     TRUE,
     Table,
+    TraceFile,
     is_value,
     names_a_link,
     words,
 )
 from turncast.node.quantities import shown
 
-# These serve in headings, and as a status column's values.
-_LOST = {
-    *("lost", "loss", "losses", "drop", "drops", "dropped", "erased", "erasure", "missed", "missing"),
-    *("erasures", "unheard", "undelivered", "unanswered", "unacked", "errors", "timeouts"),
-    *("timeout", "timedout", "timed", "unreachable", "fail", "failed", "failure", "error"),
-    *("verloren", "verlust", "perdu", "perte", "perdido", "perso"),
-}
-_DELIVERED = {
-    *("received", "recv", "rcvd", "rx", "delivered", "arrived", "ok", "success", "successful", "acked"),
-    *("reply", "replied", "answered", "alive", "reachable", "heard", "decoded", "got", "seen"),
-    *("empfangen", "reçu", "recibido", "ricevuto"),
-}
-_NEGATIONS = {"not", "no", "non", "nicht", "never", "without", "free"}
-_SEQUENCE = {"seq", "seqno", "seqnum", "sequence"}
-_ORDER = _SEQUENCE | {"time", "timestamp", "t", "date", "datetime", "packet", "probe", "frame", "index"}
+_ORDER = SEQUENCE_NAMES | {"time", "timestamp", "t", "date", "datetime", "packet", "probe", "frame", "index"}
 _FLAG = re.compile(r"'?\+?([01])(?:[.,]0+)?(?:e[-+]?0+)?")
 _NARROW = 4  # a sequence is not wrapped into rows as short as this
 
 
-def read_losses(text: str, choices: Choices, room: int) -> bytes:
+def read_losses(file: TraceFile, choices: Choices, room: int) -> bytes:
     """A byte for each entry, 1 if it was lost. Reading may stop soon after `room` of them."""
-    if choices == NONE and looks_like_ping(text):
-        return read_ping(text, room)
-    table = Table(text)
-    ones = _flag(choices.lost or "1")
+    if choices == NONE and looks_like_ping(file.text):
+        return bytes(reply is None for reply in read_replies(file.text, room))
+    table = file.table
+    ones = flag_of(choices.lost or "1")
     if ones is not None and (choices.column.lower() == "all" or (not choices.column and _is_sequence(table))):
-        flags = read_flags(text)
+        flags = read_flags(file.text)
         return flags if ones else flags.translate(bytes.maketrans(b"\0\1", b"\1\0"))
     if choices.lost.lower() == "gaps":
         numbered = table.find(choices.column) if choices.column else _sequence_column(table)
         return _gaps(table, min(table.columns, default=0) if numbered is None else numbered, room)
     column = table.find(choices.column) if choices.column else _column(table)
-    lost = _marked(table, column, choices.lost) if choices.lost else _by_heading(table, column, choices)
+    lost = losses_in(table, column, choices)
     return bytes(lost[row] for row in _order(table))
 
 
-def _flag(cell: str) -> bool | None:
+def losses_in(table: Table, column: int, choices: Choices) -> bytes:
+    """A byte for each row, 1 if it marks a loss."""
+    return _marked(table, column, choices.lost) if choices.lost else _by_heading(table, column, choices)
+
+
+def flag_of(cell: str) -> bool | None:
     cell = cell.lower()
     if number := _FLAG.fullmatch(cell):
         return number[1] == "1"
@@ -68,20 +61,13 @@ def _flag(cell: str) -> bool | None:
     )
 
 
-def _means_loss(text: str) -> bool | None:
-    """What a heading or a status says, if it says one thing."""
-    found = set(words(text))
-    lost, delivered = bool(found & _LOST), bool(found & _DELIVERED)
-    return None if lost == delivered else lost != bool(found & _NEGATIONS)
-
-
 def _true_is_lost(table: Table, column: int, *, chosen: bool = False) -> bool | None:
     """What a 1 means in this column, if that is known."""
     name = table.name(column)
-    if (said := _means_loss(name)) is not None:
+    if (said := means_loss(name)) is not None:
         return said
     # A title that does not fit the columns may still be their header.
-    if not table.names and _means_loss(table.title) is False:
+    if not table.names and means_loss(table.title) is False:
         return None
     # The name of a link makes the column that link's loss trace, once it is sure to be the one meant.
     return True if table.unnamed or (names_a_link(name) and (chosen or table.width == 1)) else None
@@ -94,13 +80,15 @@ def _is_sequence(table: Table) -> bool:
     if len(filled) < 2:
         if filled and not _true_is_lost(table, min(filled)):
             return False
-        in_words = any(_means_loss(c) is not None or (c.isalpha() and _flag(c) is not None) for c in cells)
+        in_words = any(means_loss(c) is not None or (c.isalpha() and flag_of(c) is not None) for c in cells)
         return not in_words and not any(_FLAG.fullmatch(cell) and "," in cell for cell in cells)
     if any(cell.startswith("[") for cell in cells) or len(table.sample) < 2:
-        return not table.names or all(_flag(cell.strip("[]")) is not None for cell in cells)
+        return not table.names or all(flag_of(cell.strip("[]")) is not None for cell in cells)
     long = len(table.columns) <= _NARROW and len(table.sample) > 2 * len(table.columns) and not table.ragged
     return (
-        not table.names and not long and all(re.fullmatch("[01,]*", c) or _flag(c) is not None for c in cells)
+        not table.names
+        and not long
+        and all(re.fullmatch("[01,]*", c) or flag_of(c) is not None for c in cells)
     )
 
 
@@ -109,7 +97,7 @@ def _column(table: Table) -> int:
 
     def holds_flags(column: int) -> bool:
         cells = [row[column] for row in table.sample]
-        return 2 * sum(_flag(cell) is not None or _means_loss(cell) is not None for cell in cells) > len(
+        return 2 * sum(flag_of(cell) is not None or means_loss(cell) is not None for cell in cells) > len(
             cells
         )
 
@@ -121,9 +109,9 @@ def _column(table: Table) -> int:
 
     if len(table.columns) == 1:
         return table.columns[0]
-    flags = [k for k in table.columns if holds_flags(k) and not set(words(table.name(k))) & _SEQUENCE]
-    named = [k for k in table.columns if _means_loss(table.name(k)) is not None]
-    statuses = [k for k in flags if any(_means_loss(row[k]) is not None for row in table.sample)]
+    flags = [k for k in table.columns if holds_flags(k) and not set(words(table.name(k))) & SEQUENCE_NAMES]
+    named = [k for k in table.columns if means_loss(table.name(k)) is not None]
+    statuses = [k for k in flags if any(means_loss(row[k]) is not None for row in table.sample)]
     told = [k for k in flags if k in named] or statuses  # a heading outweighs notes that read like a status
     if len(told) == 1 or (told and len({_by_heading(table, k, NONE) for k in told}) == 1):
         return told[0]
@@ -150,7 +138,7 @@ def _by_heading(table: Table, column: int, choices: Choices) -> bytes:
     true_is_lost = _true_is_lost(table, column, chosen=bool(choices.column))
     meanings: dict[str, bool] = {}
     for cell in dict.fromkeys(cells):
-        flag, status = _flag(cell), _means_loss(cell)
+        flag, status = flag_of(cell), means_loss(cell)
         if flag is not None and true_is_lost is None:
             raise ValueError(
                 f"{shown(name or table.title)} does not tell whether {shown(cell)} is a lost frame or a "
@@ -173,7 +161,7 @@ def _marked(table: Table, column: int, marks: str) -> bytes:
     """The cells that equal one of the marks are the losses. Any spelling of a value will do."""
 
     def value(cell: str) -> object:
-        if (flag := _flag(cell)) is not None:
+        if (flag := flag_of(cell)) is not None:
             return flag
         return None if cell.lower() in MISSING else re.sub(r"(?<=[0-9])[.,]0+$", "", cell.lower())
 
@@ -188,7 +176,7 @@ def _marked(table: Table, column: int, marks: str) -> bytes:
 
 
 def _sequence_column(table: Table) -> int | None:
-    return next((k for k in table.columns if set(words(table.name(k))) & _SEQUENCE), None)
+    return next((k for k in table.columns if set(words(table.name(k))) & SEQUENCE_NAMES), None)
 
 
 def _numbers(table: Table, column: int) -> list[int]:

@@ -1,4 +1,4 @@
-"""Saved `ping` output as a sequence of losses: Unix's and Windows's pings, fping, irtt and their like.
+"""Saved `ping` output as each probe's reply: Unix's and Windows's pings, fping, irtt and their like.
 
 Most pings number their probes and print nothing for a lost one, so losses are the gaps in the numbers, and
 only the header and the summary tell of losses at either end. Windows prints a line for every probe and no
@@ -7,8 +7,11 @@ numbers, and routers a character. Whatever a logger put in front of a line is ig
 
 import re
 from collections.abc import Iterator
+from typing import TypeAlias
 
 from turncast.node.quantities import shown
+
+Replies: TypeAlias = list[str | None]  # what was printed for each probe's reply, or None if it was lost
 
 _WRAP = 2**16  # ICMP sequence numbers have 16 bits
 _OVERTAKING = 2_000  # a number at most this far behind the highest is a late reply, and not a wrap
@@ -52,22 +55,23 @@ def looks_like_ping(text: str) -> bool:
     return bool(_FPING_LIST.match(sample.lstrip()[:400]) or (failures and failures[0].rstrip().endswith(".")))
 
 
-def read_ping(text: str, room: int) -> bytes:
-    """A byte for each probe, 1 if it was lost. Reading stops soon after `room` of them."""
+def read_replies(text: str, room: int) -> Replies:
+    """Reading stops soon after `room` probes."""
     if text.count("\n") > _MAX_LINES:
         raise ValueError(f"ping's output may have {_MAX_LINES:,} lines. Use a shorter part.")
     sample = text[:_SAMPLE]
     if _NUMBERED_SIGNS.search(sample):
         return _read_numbered(text, room)
     if _IRTT_JSON.search(sample):
-        return bytes(probe[1] == "true" for probe in _IRTT_JSON.finditer(text))
+        return [None if probe[1] == "true" else probe[0] for probe in _IRTT_JSON.finditer(text)]
     if _ROUTER_HEADER.search(sample):
-        return bytes(mark != "!" for row in re.findall(r"^[!.UQM?&]+ *$", text, re.M) for mark in row.strip())
+        rows = re.findall(r"^[!.UQM?&]+ *$", text, re.M)
+        return [mark if mark == "!" else None for row in rows for mark in row.strip()]
     if _FPING_LIST.match(sample.lstrip()[:400]):
         times, _, others = text.strip().partition(" : ")[2].partition("\n")
         if others:
             raise ValueError("line 2 is about a second host or run. Keep one line of fping's list.")
-        return bytes(time == "-" for time in times.split())
+        return [None if time == "-" else f"time={time} ms" for time in times.split()]
     return _read_windows(text)
 
 
@@ -83,39 +87,38 @@ class _Run:
     def __init__(self, first: int | None = None) -> None:
         self.whole = first is not None  # the header was seen, so nothing is missing from the start
         self.first = first
-        self.lost = bytearray()
+        self.replies: Replies = []
 
-    def note(self, sequence: int, answered: bool) -> None:
-        if self.first is None or (sequence == 0 and self.first == 1 and not self.lost):
+    def note(self, sequence: int, reply: str | None) -> None:
+        if self.first is None or (sequence == 0 and self.first == 1 and not self.replies):
             self.first = sequence
         index = self._index(sequence)
         if index < 0:  # a late reply to a probe from before the capture began
             return
-        self.lost += b"\1" * (index + 1 - len(self.lost))
-        if answered:
-            self.lost[index] = 0
+        self.replies += [None] * (index + 1 - len(self.replies))
+        self.replies[index] = self.replies[index] or reply
 
     def restarts_at(self, sequence: int) -> bool:
         """Whether a reply with this number must belong to another run, whose header is missing."""
-        if sequence > 1 or self.first is None or len(self.lost) < 2:
+        if sequence > 1 or self.first is None or len(self.replies) < 2:
             return False
         index = sequence - self.first
-        near_wrap = (self.first + len(self.lost) + _OVERTAKING) % _WRAP < 2 * _OVERTAKING
-        if near_wrap and self.first + len(self.lost) > _WRAP // 2:
+        near_wrap = (self.first + len(self.replies) + _OVERTAKING) % _WRAP < 2 * _OVERTAKING
+        if near_wrap and self.first + len(self.replies) > _WRAP // 2:
             return False
-        return index < 0 or not self.lost[index]
+        return index < 0 or self.replies[index] is not None
 
     def close(self, sent: int, received: int, line: int, room: int, origin: int) -> None:
         """Add the losses at the ends, of which only the summary knows. Its ping counts from `origin`."""
-        replies = self.lost.count(0)
-        if self.first == 0 and len(self.lost) == sent + 1 and self.lost[0]:
-            del self.lost[0]  # this ping counts from 1 after all
-        if replies == received and sent >= len(self.lost):
-            missing = min(sent - len(self.lost), room + 1)
+        replies = len(self.replies) - self.replies.count(None)
+        if self.first == 0 and len(self.replies) == sent + 1 and self.replies[0] is None:
+            del self.replies[0]  # this ping counts from 1 after all
+        if replies == received and sent >= len(self.replies):
+            missing = min(sent - len(self.replies), room + 1)
             before = 0 if self.whole else min(missing, max((self.first or 0) - origin, 0))
-            self.lost = bytearray(b"\1" * before + self.lost + b"\1" * (missing - before))
+            self.replies = [*[None] * before, *self.replies, *[None] * (missing - before)]
         # A reply may slip in between the last line printed and the summary.
-        elif (self.whole or not self.lost) and abs(replies - received) > 1:
+        elif (self.whole or not self.replies) and abs(replies - received) > 1:
             raise ValueError(
                 f"line {line} counts {received:,} replies, but the lines above it show {replies:,}. "
                 "Save all of ping's output, without -q or -f."
@@ -123,12 +126,13 @@ class _Run:
 
     def _index(self, sequence: int) -> int:
         assert self.first is not None
-        ahead = (sequence - self.first - len(self.lost)) % _WRAP
-        return len(self.lost) + (ahead - _WRAP if ahead >= _WRAP - _OVERTAKING else ahead)
+        ahead = (sequence - self.first - len(self.replies)) % _WRAP
+        return len(self.replies) + (ahead - _WRAP if ahead >= _WRAP - _OVERTAKING else ahead)
 
 
-def _read_numbered(text: str, room: int) -> bytes:
-    lost, run = bytearray(), _Run()
+def _read_numbered(text: str, room: int) -> Replies:
+    replies: Replies = []
+    run = _Run()
     hosts: set[str] = set()
     unfinished = text.count("\n") + 1  # the number of a last line that has no line end
     margin = None  # where the line above had its "--- statistics ---"
@@ -143,11 +147,11 @@ def _read_numbered(text: str, room: int) -> bytes:
             if number == unfinished and not answered and len(rest) < 6:
                 break  # cut short, perhaps in the middle of the number
             if answered and "DUP" not in rest.upper() and run.restarts_at(sequence):
-                lost += run.lost
+                replies += run.replies
                 run = _Run()
-            run.note(sequence, answered)
+            run.note(sequence, line if answered else None)
         elif _HEADER.search(line):
-            lost += run.lost
+            replies += run.replies
             run = _Run(0 if _COUNTS_FROM_ZERO.search(line) else 1)
         elif summary := (
             _SUMMARY.search(line)
@@ -156,16 +160,16 @@ def _read_numbered(text: str, room: int) -> bytes:
         ):
             origin = 0 if "packets received" in line or "sent/" in line else 1
             run.close(int(summary[1]), int(summary[2]), number, room, origin)
-            lost += run.lost
+            replies += run.replies
             run = _Run()
         margin = heading.start() if (heading := _STATISTICS.search(line)) else None
-        if len(lost) + len(run.lost) > room:
+        if len(replies) + len(run.replies) > room:
             break
-    return bytes(lost + run.lost)
+    return replies + run.replies
 
 
-def _read_windows(text: str) -> bytes:
-    lost = bytearray()
+def _read_windows(text: str) -> Replies:
+    replies: Replies = []
     run: list[tuple[int, str]] = []
     for number, line in _lines(text):
         summary = None if _WINDOWS_REPLY.search(line) else _WINDOWS_SUMMARY.search(line)
@@ -176,9 +180,9 @@ def _read_windows(text: str) -> bytes:
         # In any language, a line for each probe stands between two headings that end in a colon.
         headings = [at for at, (_, each) in enumerate(run) if each.endswith(":")][-2:]
         probes = run[headings[0] + 1 : headings[1]] if len(headings) == 2 else []
-        counted = bytes(not _is_windows_reply(each) for _, each in probes)
-        if probes and len(probes) == sent and counted.count(0) <= received:
-            lost += _known_lines(run[: headings[0]])[0] + counted
+        counted = [_windows_reply(each) for _, each in probes]
+        if probes and len(probes) == sent and sent - counted.count(None) <= received:
+            replies += _known_lines(run[: headings[0]])[0] + counted
         else:
             counted, start = _known_lines(run)
             # Ctrl-Break prints a summary and goes on, and Ctrl-C leaves the last probe without a line.
@@ -187,18 +191,18 @@ def _read_windows(text: str) -> bytes:
                     f"line {number} counts {sent:,} probes, but the lines above it show "
                     f"{len(counted) - start:,}. Save all of ping's output."
                 )
-            lost += counted
+            replies += counted
         run = []
-    return bytes(lost + _known_lines(run)[0])
+    return replies + _known_lines(run)[0]
 
 
-def _is_windows_reply(line: str) -> bool:
-    return bool(_WINDOWS_REPLY.search(line)) and not _WINDOWS_LOSS.search(line)
+def _windows_reply(line: str) -> str | None:
+    return line if _WINDOWS_REPLY.search(line) and not _WINDOWS_LOSS.search(line) else None
 
 
-def _known_lines(lines: list[tuple[int, str]]) -> tuple[bytes, int | None]:
+def _known_lines(lines: list[tuple[int, str]]) -> tuple[Replies, int | None]:
     """Probes that no summary vouches for, and where those after the last header begin."""
-    lost = bytearray()
+    replies: Replies = []
     start, unknown, inside = None, "", False
     for number, line in lines:
         if _WINDOWS_LOSS.search(line) or _WINDOWS_REPLY.search(line):
@@ -207,10 +211,10 @@ def _known_lines(lines: list[tuple[int, str]]) -> tuple[bytes, int | None]:
                     f"{unknown} is neither a reply nor a loss that we know. "
                     "Keep ping's summary, or run it in English."
                 )
-            lost.append(not _is_windows_reply(line))
+            replies.append(_windows_reply(line))
             inside = True
         elif _WINDOWS_HEADER.search(line):
-            start, unknown, inside = len(lost), "", False
+            start, unknown, inside = len(replies), "", False
         elif inside and not unknown:
             unknown = f"line {number}, {shown(line)},"
-    return bytes(lost), start
+    return replies, start

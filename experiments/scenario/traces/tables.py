@@ -172,6 +172,17 @@ class Table:
         return (names + [""] * self.width)[: self.width]
 
 
+class TraceFile:
+    """A trace's text. It is parsed as a table at most once, however many of its columns are used."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+
+    @cached_property
+    def table(self) -> Table:
+        return Table(self.text)
+
+
 def words(name: str) -> list[str]:
     """A heading's words in lower case, from "isLost", "is_lost" or R's "is.lost"."""
     return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", name).lower())

@@ -129,3 +129,14 @@ def test_a_table_gives_one_run_on_both_clocks(trace):
     assert real.verified
     if not real.late_frames:
         assert real.digest == experiments.run("paper", loss="10%", **keys).digest
+
+
+@pytest.mark.parametrize(("name", "blocks"), [("paper", 20), ("geo-file", 1)])
+def test_a_table_of_a_whole_link_runs_as_its_schedules_do(trace, name, blocks):
+    table = trace("s,delay_ms,kbps,loss\n0,50,1500,10%\n1,20,900,30%\n2,60,900,0\n900,60,900,0\n")
+    schedules = {"delay": "50ms", "delay_changes": "20ms at 1s; 60ms at 2s", "rate_changes": "900k at 1s"}
+    schedules |= {"loss": "10%", "loss_changes": "30% at 1s; 0 at 2s"}
+    tabled = outcome(name, blocks=blocks, delay=table, rate=table, loss=table)
+    scheduled = outcome(name, blocks=blocks, **schedules)
+    assert tabled.pop("limit_seconds") == pytest.approx(scheduled.pop("limit_seconds"))
+    assert tabled == scheduled and tabled["verdict"] == "agrees"

@@ -12,8 +12,10 @@ from turncast.cli.main import execute
 from turncast.experiments.scenario.loading import load_scenario, parse_scenario
 from turncast.experiments.scenario.saving import save_scenario, to_toml
 from turncast.experiments.scenario.traces.choices import NONE
-from turncast.experiments.scenario.traces.losses import read_losses
+from turncast.experiments.scenario.traces.delays import read_delays
+from turncast.experiments.scenario.traces.loss_tables import read_loss
 from turncast.experiments.scenario.traces.rates import read_rates
+from turncast.experiments.scenario.traces.tables import TraceFile
 
 FILES = ROOT / "tests/data/traces"
 LOST = (False, True, True, False, False, False)
@@ -229,8 +231,8 @@ def test_a_file_whose_name_looks_like_a_choice_is_read(tmp_path):
     st.text(',;"\n\t #|019.e-:s', max_size=5),
 )
 def test_a_damaged_table_is_read_or_refused_in_our_words(text, at, cut, junk):
-    for reader in (read_losses, read_rates):
+    for reader in (read_loss, read_delays, read_rates):
         try:
-            reader(text[:at] + junk + text[at + cut :], NONE, 10_000)
+            reader(TraceFile(text[:at] + junk + text[at + cut :]), NONE, 10_000)
         except ValueError as error:
             assert str(error).endswith("."), error

@@ -8,6 +8,7 @@ from support import ROOT
 from turncast.experiments.scenario.traces import TraceReader
 from turncast.experiments.scenario.traces.choices import NONE, Choices
 from turncast.experiments.scenario.traces.rates import read_rates
+from turncast.experiments.scenario.traces.tables import TraceFile
 
 FILES = ROOT / "tests/data/traces/iperf3"
 UDP = (FILES / "udp.txt").read_text()
@@ -28,7 +29,7 @@ UDP = (FILES / "udp.txt").read_text()
     ],
 )
 def test_the_intervals_of_a_test_are_its_rates(name, column, rates):
-    table = TraceReader().rate(FILES / name, Choices(column=column))
+    table = TraceReader().read("rate", FILES / name, Choices(column=column))
     assert table.rates == rates
     assert table.period == pytest.approx(10**9, rel=0.001)
 
@@ -36,8 +37,8 @@ def test_the_intervals_of_a_test_are_its_rates(name, column, rates):
 def test_each_direction_has_its_own_rates():
     text = "[  5][TX-C] 0.00-1.00 sec 125 KBytes 1.00 Mbits/sec\n"
     text += "[  7][RX-C] 0.00-1.00 sec 1 MBytes 8 Mbits/sec\n"
-    assert read_rates(text, Choices(column="TX"), 9).rates == (1_000_000,)
-    assert read_rates(text, Choices(column="RX"), 9).rates == (8_000_000,)
+    assert read_rates(TraceFile(text), Choices(column="TX"), 9).rates == (1_000_000,)
+    assert read_rates(TraceFile(text), Choices(column="RX"), 9).rates == (8_000_000,)
 
 
 def test_streamed_json_reads_as_the_whole_document_does():
@@ -45,16 +46,19 @@ def test_streamed_json_reads_as_the_whole_document_does():
     whole = json.loads(text)
     events = [("start", whole["start"]), *(("interval", each) for each in whole["intervals"])]
     lines = "\n".join(json.dumps({"event": name, "data": data}) for name, data in events)
-    assert read_rates(lines, NONE, 9) == read_rates(text, NONE, 9)
+    assert read_rates(TraceFile(lines), NONE, 9) == read_rates(TraceFile(text), NONE, 9)
 
 
 def test_the_order_of_keys_in_json_does_not_matter():
     text = (FILES / "parallel-omitted.json").read_text()
-    assert read_rates(json.dumps(json.loads(text), sort_keys=True), NONE, 9).rates == (3_986_451, 3_987_758)
+    assert read_rates(TraceFile(json.dumps(json.loads(text), sort_keys=True)), NONE, 9).rates == (
+        3_986_451,
+        3_987_758,
+    )
 
 
 def test_a_summary_that_bears_no_mark_is_no_interval():
-    assert read_rates(UDP.replace("sender", ""), NONE, 9).rates == (2_020_000, 1_990_000)
+    assert read_rates(TraceFile(UDP.replace("sender", "")), NONE, 9).rates == (2_020_000, 1_990_000)
 
 
 @pytest.mark.parametrize(
@@ -72,4 +76,4 @@ def test_a_summary_that_bears_no_mark_is_no_interval():
 )
 def test_output_that_does_not_give_one_links_rates_is_refused(text, message):
     with pytest.raises(ValueError, match=message):
-        read_rates(text, NONE, 9)
+        read_rates(TraceFile(text), NONE, 9)

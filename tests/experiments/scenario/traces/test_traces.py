@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from support import ROOT
 from turncast.experiments.scenario import traces
 from turncast.experiments.scenario.traces import TraceReader, describe_trace
-from turncast.experiments.scenario.traces.ping import read_ping
+from turncast.experiments.scenario.traces.ping import read_replies
 
 LINUX = "PING far.example (192.0.2.7) 56(84) bytes of data.\n"
 BSD = "PING 192.0.2.7 (192.0.2.7): 56 data bytes\n"
@@ -27,7 +27,7 @@ def summary(sent, received):
 def read(tmp_path):
     def reading(text, kind="loss"):
         (tmp_path / "t.txt").write_text(text, encoding="utf-8")
-        return getattr(TraceReader(), kind)(tmp_path / "t.txt")
+        return TraceReader().read(kind, tmp_path / "t.txt")
 
     return reading
 
@@ -166,7 +166,7 @@ def test_ping_output_gives_one_entry_a_probe(read, text, expected):
     ],
 )
 def test_files_that_people_have_give_their_losses(name, lost):
-    trace = TraceReader().loss(ROOT / "tests/data/traces" / name)
+    trace = TraceReader().read("loss", ROOT / "tests/data/traces" / name)
     assert trace.lost == tuple(entry in lost for entry in range(20))
 
 
@@ -224,9 +224,9 @@ def test_one_limit_covers_all_of_a_scenarios_traces(tmp_path, monkeypatch):
     for name in "ab":
         (tmp_path / name).write_text("0\n1\n1\n1\n1\n1\n")
     reader = TraceReader()
-    assert reader.loss(tmp_path / "a") is reader.loss(tmp_path / "a")
+    assert reader.read("loss", tmp_path / "a") is reader.read("loss", tmp_path / "a")
     with pytest.raises(ValueError, match="Use a shorter part"):
-        reader.rate(tmp_path / "b")
+        reader.read("rate", tmp_path / "b")
 
 
 @settings(derandomize=True, deadline=None, database=None, max_examples=60)
@@ -234,13 +234,16 @@ def test_one_limit_covers_all_of_a_scenarios_traces(tmp_path, monkeypatch):
 def test_any_pattern_of_losses_survives_being_printed_by_ping(lost, style):
     header, first = style
     heard = [number for number, gone in enumerate(lost, first) if not gone]
-    assert list(read_ping(header + replies(*heard) + summary(len(lost), len(heard)), 100)) == lost
+    assert [
+        reply is None
+        for reply in read_replies(header + replies(*heard) + summary(len(lost), len(heard)), 100)
+    ] == lost
 
 
 @settings(derandomize=True, deadline=None, database=None, max_examples=100)
 @given(st.lists(st.sampled_from(sorted({line for text, _ in PINGS.values() for line in text.split("\n")}))))
 def test_jumbled_ping_output_is_read_within_bounds_or_refused(lines):
     try:
-        assert len(read_ping("\n".join(lines), 1000)) <= 1000 + 2 * 2**16
+        assert len(read_replies("\n".join(lines), 1000)) <= 1000 + 2 * 2**16
     except ValueError as error:
         assert str(error).startswith("line ")
