@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from turncast.node.links.kiss.modem import Modem
     from turncast.node.receiving.receiver import Receiver
     from turncast.node.sending.block_sender import BlockSender
-    from turncast.node.sending.file.sender import FileSender
+    from turncast.node.sending.file_sender import FileSender
     from turncast.node.settings import BlockPlan, FilePlan, Geometry, Radio
     from turncast.node.storage.file_source import FileSource
     from turncast.node.storage.folder_store import FolderStore

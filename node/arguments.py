@@ -110,7 +110,7 @@ def amend(plan: FilePlan, **options: Any) -> FilePlan:
     given = {name: value for name, value in options.items() if value is not None}
     radio = {name: given.pop(name) for name in list(given) if hasattr(plan.radio, name)}
     sizes = {name: given.pop(name) for name in list(given) if hasattr(plan.geometry, name)}
-    given["choose"] = tuple(name for name in plan.choose if name not in sizes)
+    given["choose"] = tuple(name for name in plan.choose or () if name not in sizes)
     return replace(
         plan, radio=replace(plan.radio, **radio), geometry=replace(plan.geometry, **sizes), **given
     )

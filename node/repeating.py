@@ -15,7 +15,7 @@ from typing import NoReturn
 
 from turncast.node.events import BurstSent, Event
 from turncast.node.links.driver import Link, drive
-from turncast.node.sending.file.sender import FileSender
+from turncast.node.sending.file_sender import FileSender
 from turncast.node.storage.file_source import FileSource
 from turncast.node.storage.listing import Listing
 

@@ -145,7 +145,7 @@ class FilePlan:
     """What the sender is told in the file protocol. Its receivers are told nothing."""
 
     radio: Radio
-    geometry: Geometry = DEFAULT_GEOMETRY  # left so, it is fitted to the radio's `mtu`
+    geometry: Geometry = DEFAULT_GEOMETRY  # see `choose`
     receivers: int | None = None  # how many must confirm; None for whoever answers, 0 for a one-way link
     numbered: bool = False  # they are known to be 1 to `receivers`, so none has to ask for a slot
     silent_loss: float | None = None  # also serve receivers that never transmit and lose this much
@@ -155,7 +155,9 @@ class FilePlan:
     wire: int | None = None  # the only version to use; None for the newest that the receivers take
     repeat: bool = False  # go on for ever, for silent receivers that tune in at any time
     latency: int | None = None  # send what a pipe has given once it has waited this long
-    choose: Collection[str] = ()  # which of `payload` and `block_packets` the sender sets, to suit the link
+    # Which of `payload` and `block_packets` the sender sets, to suit the link. By default both, if the radio
+    # has an `mtu` and the geometry is the default one.
+    choose: Collection[str] | None = None
     encrypt: bool = False  # with the sender's key, and so in version 2 alone
 
     def __post_init__(self) -> None:
@@ -181,7 +183,7 @@ class FilePlan:
             raise ValueError(f"wire must be 1 or 2, not {self.wire!r}.")
         if self.encrypt and self.wire == 1:
             raise ValueError("Version 1 of the wire format cannot be encrypted. Leave out wire, or give 2.")
-        if unknown := set(self.choose) - {"payload", "block_packets"}:
+        if unknown := set(self.choose or ()) - {"payload", "block_packets"}:
             raise ValueError(f"choose may hold payload and block_packets, not {min(unknown)!r}.")
         if self.window is not None:
             require_range("window (blocks)", self.window, 1, MAX_BLOCKS)

@@ -30,8 +30,8 @@ from turncast.node.neighbours.sharing import Sharing
 from turncast.node.receiving.receiver import Receiver
 from turncast.node.repeating import Repeater
 from turncast.node.sending.block_sender import BlockSender
-from turncast.node.sending.file.sender import FileSender
-from turncast.node.sending.file.sizing import SmallMtu
+from turncast.node.sending.file_sender import FileSender
+from turncast.node.sending.sizing import SmallMtu
 from turncast.node.settings import Geometry, Radio, require_range
 from turncast.node.storage.background import BackgroundStore
 from turncast.node.storage.file_source import FileSource

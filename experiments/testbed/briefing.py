@@ -18,7 +18,7 @@ from turncast.node.core import MILLISECOND, SECOND
 from turncast.node.neighbours.sharing import Sharing
 from turncast.node.receiving.receiver import Receiver
 from turncast.node.sending.block_sender import BlockSender
-from turncast.node.sending.file.sender import FileSender
+from turncast.node.sending.file_sender import FileSender
 from turncast.node.settings import BlockPlan, FilePlan, Geometry, Radio
 from turncast.node.storage.interfaces import Source, Store
 from turncast.node.wire.frames import NO_FINGERPRINT

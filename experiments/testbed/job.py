@@ -18,7 +18,7 @@ from turncast.experiments.testbed.provisioning import briefings
 from turncast.experiments.testbed.random_payload import fewest_blocks, filler_size, write_filler
 from turncast.node.core import SECOND
 from turncast.node.quantities import format_size
-from turncast.node.sending.file.sizing import MOST_CHOSEN_PACKETS
+from turncast.node.sending.sizing import MOST_CHOSEN_PACKETS
 from turncast.node.settings import MAX_WINDOW_BYTES
 from turncast.node.storage.file_source import FileSource
 

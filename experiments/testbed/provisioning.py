@@ -20,7 +20,7 @@ from turncast.experiments.testbed.briefing import Briefing, from_fields
 from turncast.node.core import MILLISECOND, SECOND
 from turncast.node.neighbours.sharing import Sharing
 from turncast.node.quantities import MAX_RATE
-from turncast.node.sending.file.timers import SLOWEST
+from turncast.node.turns.silence import SLOWEST
 from turncast.node.settings import BlockPlan, Geometry, Radio
 from turncast.node.wire.version1 import block_sizes
 

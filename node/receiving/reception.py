@@ -76,7 +76,9 @@ class Reception:
     @property
     def _expiry(self) -> int:
         lingers = self.linger is not None and self.status is Status.COMPLETE
-        return self.heard_at + (min(self.linger or 0, self.patience) if lingers else self.patience)
+        return self.heard_at + (
+            max(self.linger or 0, self.patience) if lingers and not self.dismissed else self.patience
+        )
 
     @property
     def counts(self) -> bool:

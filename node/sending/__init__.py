@@ -1,1 +1,1 @@
-"""The two senders. Start at `block_sender.py`, the paper's; `file/` holds the one that `send` uses."""
+"""The senders. That of the file protocol joins the three layers; that of the paper's protocol needs none."""

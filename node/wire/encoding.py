@@ -3,17 +3,14 @@
 from collections.abc import Sequence
 from typing import ClassVar
 
-import numpy as np
-from numpy.typing import NDArray
-
 from turncast.node.core import ceil_div
 from turncast.node.events import Status
+from turncast.node.layers import Rows
 from turncast.node.settings import FILE_FIELDS, MAX_BLOCKS, Geometry
 from turncast.node.wire.checks import KEYED, Check
 from turncast.node.wire.frames import Data, Frame, FrameError, Offer, Page, Report, Terms
 
 STATUSES = tuple(Status)[: list(Status).index(Status.SILENT)]
-Rows = NDArray[np.uint8]  # a packet in each
 
 
 class Encoding:

@@ -11,6 +11,7 @@ from turncast.node.events import Status
 from turncast.node.settings import Geometry, Stamp
 
 MAX_COPIES = 8
+MAX_OPEN_SLOTS = 0xFFFF
 NO_FINGERPRINT = bytes(16)
 # In a version 1 offer that only asks whether anyone takes no later version. Receivers that do ignore it.
 PROBE_FINGERPRINT = b"only version 1 ?"
@@ -197,6 +198,10 @@ def follows(a: int, b: int, bits: int = 32) -> bool:
 
 def transfer_number(seed: bytes) -> int:
     return int.from_bytes(hashlib.sha256(b"transfer" + seed).digest()[:4])
+
+
+def probe_number(transfer: int) -> int:
+    return transfer ^ 1
 
 
 def repair_seed(transfer: int, block: int, packet: int) -> bytes:

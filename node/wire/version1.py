@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from itertools import chain, islice, repeat
 
 from turncast.node.core import MICROSECOND, MILLISECOND, ceil_div
+from turncast.node.layers import Rows
 from turncast.node.settings import MAX_WINDOW_BLOCKS, Geometry, Scheme
-from turncast.node.wire.encoding import STATUSES, Encoding, Rows, offered_geometry, row_size, status_of
+from turncast.node.wire.encoding import STATUSES, Encoding, offered_geometry, row_size, status_of
 from turncast.node.wire.fields import encode_stamp, parse_stamp
 from turncast.node.wire.frames import (
     MAX_COPIES,

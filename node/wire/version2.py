@@ -10,7 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from turncast.node.core import MICROSECOND, MILLISECOND, ceil_div
-from turncast.node.wire.encoding import Encoding, Rows, row_size
+from turncast.node.layers import Rows
+from turncast.node.wire.encoding import Encoding, row_size
 from turncast.node.wire.fields import Reader, numbers
 from turncast.node.wire.frames import (
     ROUNDS,

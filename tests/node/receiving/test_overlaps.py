@@ -195,7 +195,7 @@ def test_twelve_recordings_every_twenty_seconds_do_not_slow_a_live_transfer(tmp_
         with closing(Inbox(tmp_path / str(recordings), KEY, Radio(rate=1_200), 4 * SECOND)) as inbox:
             inbox.write("f", noise(20_000))
             recorded = [inbox.record(stamped=stamped, **plan) for _ in range(recordings)]
-            began, live = inbox.bench.now, inbox.start(stamped=stamped)
+            began, live = inbox.bench.now, inbox.start(stamped=stamped, seed=b"live")
             while not inbox.bench.stations[live].done:
                 inbox.wait(10)
                 for name in recorded:
