@@ -20,7 +20,10 @@ MAY_IMPORT = {
 # Within a package, a folder imports only from those before it. Its loose modules are its vocabulary and come
 # first, unless they are named here.
 LAYERS = {
-    "node": ["wire", "turns", "flow", "storage", "sending", "neighbours", "receiving", "links", "repeating", "transfers"],
+    "node": [
+        *("wire", "turns", "flow", "storage"),
+        *("sending", "neighbours", "receiving", "links", "repeating", "transfers"),
+    ],
     "channel": ["air", "live"],
     "experiments": ["scenario", "prediction", "runs", "testbed", "report", "sweeps", "api", "paper", "speed"],
 }

@@ -20,8 +20,8 @@ from turncast.experiments.testbed.briefing import Briefing, from_fields
 from turncast.node.core import MILLISECOND, SECOND
 from turncast.node.neighbours.sharing import Sharing
 from turncast.node.quantities import MAX_RATE
-from turncast.node.turns.silence import SLOWEST
 from turncast.node.settings import BlockPlan, Geometry, Radio
+from turncast.node.turns.silence import SLOWEST
 from turncast.node.wire.version1 import block_sizes
 
 _FEWEST_CHANCES = 20  # that show a rate

@@ -119,8 +119,8 @@ class FileSender(EventQueue):
                     raise FrameError("not a report on this transfer")
                 framing = self._transfer.framing
                 self._falls_back |= framing.answers_probe(report)
-                if report := framing.read(report):
-                    self._on_report(report, len(frame), now, origin)
+                if ours := framing.read(report):
+                    self._on_report(ours, len(frame), now, origin)
             except FrameError as error:
                 self._events.append(Dropped(now, str(error)))
 

@@ -9,7 +9,7 @@ from turncast.node.settings import FilePlan, Radio
 from turncast.node.turns.copies import Stakes, copies
 from turncast.node.turns.costs import Costs
 from turncast.node.turns.members import Member
-from turncast.node.turns.silence import Silence
+from turncast.node.turns.silence import LEAST_BACK_OFF, Silence
 from turncast.node.turns.slots import Schedule, assign_slots, releases
 from turncast.node.wire.bursts import Call, Framing
 from turncast.node.wire.frames import MAX_COPIES, Answer, Patience
@@ -85,7 +85,8 @@ def lay_out(
     )
 
     talking, answer = offers * offer + link.costs.frame * bool(load.packets), max(reports * report, stranger)
-    back_off = silence.back_off(now, misses, talking + slots * answer)
+    exchange = talking + slots * answer
+    back_off = silence.back_off(now, misses, exchange)
     if radio.keying:  # such modems wait for a clear channel, however long a frame takes
         back_off = back_off._replace(slots=1)
     schedule, call = arrange(round(answer * back_off.slots), lead=round(talking * (back_off.slots - 1)))
@@ -96,7 +97,7 @@ def lay_out(
     # Even a prompt call and its answer must be able to leave a slow link before the next call joins them.
     clearing = round((talking + answer) * max(0, back_off.wait - back_off.slots))
     probe_timeout = silence.wait(now, answers_in + margin + clearing)
-    patience = _patience(plan, link, load, silence, probe_timeout + talking, now)
+    patience = _patience(plan, link, load, silence, probe_timeout + talking, exchange, now)
     call = call._replace(patience=patience, answer=Answer(room, reports), copies=offers)
     return Layout(call, schedule, answers_in, margin, probe_timeout)
 
@@ -135,11 +136,15 @@ def _margin(radio: Radio, farthest: int, called: Sequence[Member]) -> int:
     return _HOST_MARGIN + farthest // 16 + min(2 * jitter, max(farthest, 2 * BLIND_WAIT)) + radio.guard
 
 
-def _patience(plan: FilePlan, link: Link, load: Load, silence: Silence, call: int, now: int) -> Patience:
-    """Receivers outlast our timeout, which starts a `call` late and may end a call late.
+def _patience(
+    plan: FilePlan, link: Link, load: Load, silence: Silence, call: int, exchange: int, now: int
+) -> Patience:
+    """Receivers outlast both our timeout, which may start and end a `call` late, and our last calls.
 
-    One that has finished stays for as long as we may call, which is longer.
+    One that has finished stays for as long as we may call, which can be longer still.
     """
-    timeout = silence.timeout + 2 * call + link.costs.frame * (2 if plan.timeout else _FADE_FRAMES)
+    last_calls = link.last_calls * (call + LEAST_BACK_OFF * exchange)
+    fade = link.costs.frame * (2 if plan.timeout else _FADE_FRAMES)
+    timeout = silence.timeout + 2 * call
     queue = silence.allowed_for_queue(now, load.packets * link.costs.frame)
-    return Patience(timeout, timeout + queue + link.last_calls * call)
+    return Patience(max(timeout, last_calls) + fade, queue + timeout + last_calls)

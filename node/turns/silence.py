@@ -27,7 +27,7 @@ from typing import NamedTuple
 from turncast.node.settings import default_timeout
 
 SLOWEST = 64  # covers a link that has slowed fifty times, and the calls that queue up behind its data
-_LEAST_BACK_OFF = 4  # that even a timeout which is too short for the link leaves room for
+LEAST_BACK_OFF = 4  # that even a timeout which is too short for the link leaves room for
 _WAITS_IN_PATIENCE = 8  # at least, so that the longest wait is tried several times
 _PROMPT_SHARE = 3  # the last such part of the timeout has no back-off
 _CALL_SPACING = 16  # behind data that may be queued, a wait lasts this part of the silence, at least
@@ -105,7 +105,7 @@ class Silence:
         if 0 < left <= self.timeout // _PROMPT_SHARE:
             return BackOff()
         doubled = 1 << min(misses, SLOWEST.bit_length() - 1)
-        factor = min(doubled, max(self._room(now) / exchange, _LEAST_BACK_OFF))
+        factor = min(doubled, max(self._room(now) / exchange, LEAST_BACK_OFF))
         return BackOff(factor, factor * self._jitter if misses % 2 else 1)
 
     def wait(self, now: int, needed: int) -> int:
