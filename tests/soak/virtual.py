@@ -237,7 +237,8 @@ def _run(case, folder):
     def held(number):
         if folder is None:
             return memories[number].files
-        return {path.name: path.read_bytes() for path in folder.glob(f"{number}/[!.]*")}
+        paths = (path for path in folder.glob(f"{number}/[!.]*") if path.suffix != ".unverified")
+        return {path.name: path.read_bytes() for path in paths}
 
     ended, finished = [], set()
 
@@ -276,6 +277,9 @@ def _run(case, folder):
         if number in finished and "restarted" not in str(case.fault):
             assert hosts[number].done, f"receiver {number} is done and does not leave"
         assert all(case.files.get(name) == data for name, data in held(number).items()), "wrong bytes"
+    for path in folder.glob("*/*.unverified") if folder else ():
+        (data,) = case.files.values()
+        assert case.piped and data.startswith(path.read_bytes()), "wrong bytes kept of a broken stream"
     results = ended[0].results if ended else ()
     failed = set(receivers) - {result.receiver for result in results if result.status is Status.COMPLETE}
     cramped = "max_burst" in said and not hosts[0].spoke_version_1  # its bursts have no room for that version
