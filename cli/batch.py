@@ -23,7 +23,7 @@ def work_through(journal: "Journal", finished: "Finished", quiet: bool) -> None:
     total, before = len(journal.trials), len(journal.outcomes)
     points = f"{total:,} point{'s' * (total != 1)}"
     # The time left is reckoned in bytes, since one point may send many times what another does.
-    work = left = sum(trial.size + 1 for trial in journal.unfinished.values())
+    work = left = sum((trial.size or 0) + 1 for trial in journal.unfinished.values())
     redraws, began, due = sys.stderr.isatty(), time.monotonic(), 0.0
 
     def show() -> None:
@@ -48,7 +48,7 @@ def work_through(journal: "Journal", finished: "Finished", quiet: bool) -> None:
             show()
             for number, outcome in finished:
                 journal.add(number, outcome)
-                left -= journal.trials[number].size + 1
+                left -= (journal.trials[number].size or 0) + 1
                 show()
     finally:
         if redraws and not quiet:

@@ -9,7 +9,7 @@ from pathlib import Path
 import click
 
 from turncast.cli.options import PATH, key_options, scenario_argument
-from turncast.cli.own_policy import policy_option, with_own_policy
+from turncast.cli.own_code import policy_option, protocol_option, with_own_code
 from turncast.node.quantities import printable
 
 
@@ -41,12 +41,14 @@ def _build_only(context: click.Context, parameter: click.Parameter, wanted: bool
     help="Find or build the image, print its name, and exit.",
 )
 @policy_option
+@protocol_option
 @scenario_argument
 @key_options
 def command(
     scenario: str,
     overrides: dict[str, str],
     policy_from: str | None,
+    protocol_from: str | None,
     paths: tuple[Path, ...],
     blocks: int | None,
     seed: int,
@@ -62,22 +64,22 @@ def command(
     from turncast.experiments.testbed.docker.compose import NAME, check_for_containers, compose_text
     from turncast.experiments.testbed.docker.engine import Engine, find_compose, find_engine
     from turncast.experiments.testbed.docker.image import find_or_build_image, image_name
-    from turncast.experiments.testbed.job import check_policy, prepare_job
+    from turncast.experiments.testbed.job import check_code, prepare_job
 
     if paths and blocks:
         raise click.UsageError("give either --file or --blocks.")
     if out and os.path.lexists(out / NAME):
         raise ValueError(f"{out / NAME} exists already. Give another --out.")
     with contextlib.redirect_stdout(sys.stderr):
-        loaded, policy = with_own_policy(scenario, overrides, policy_from)
-    check_policy(loaded, policy, containers=True)
+        loaded, code = with_own_code(scenario, overrides, policy_from, protocol_from)
+    check_code(loaded, code, containers=True)
     check_for_containers(loaded, paths, out)
     try:
         engine, absent = find_engine(), None
     except ConnectionError as error:
         engine, absent = Engine(), error
     image = image_name() if absent or no_build else find_or_build_image(_tell)
-    job = prepare_job(loaded, seed, paths=paths, blocks=blocks, out=out, policy=policy, real_time=True)
+    job = prepare_job(loaded, seed, paths=paths, blocks=blocks, out=out, code=code, real_time=True)
     for note in job.notes:
         _tell(note)
     text = compose_text(job, image, engine, beside_logs=out is not None)

@@ -19,10 +19,13 @@ _GROUPS = {
     _LINK: "rate$|delay$|loss$|receivers|mtu|overhead|turnaround|max-burst",
     "Faults and changes on the link": "jitter|reorder|duplicate|corrupt|outages|.*-changes",
     "The receivers' side link": "side",
-    "The protocol": "payload|block|blocks-per|field|policy|scheme|guard|timeout|wire|repeat|latency|silent",
+    "The protocol": (
+        "protocol|time-limit|payload|block|blocks-per|field|policy|scheme|guard|timeout|wire"
+        "|repeat|latency|silent"
+    ),
     "The clock": "clock|timing|speed",
     "Security": "key|encrypt",
-    "Output": "out|json|quiet|verbose|log|pcap|(no-)?html|timeline|plot|save",
+    "Output": "out|json|quiet|verbose|log|pcap|(no-)?html|timeline|plot|format|save",
 }
 _EXAMPLES = {
     "run": ["run geo-file --loss 20% --receivers 3 --clock virtual"],
@@ -34,6 +37,7 @@ _EXAMPLES = {
     "channel": ["channel geo-file --forward 127.0.0.1:5000=127.0.0.1:5001"],
     "send": ["send photos --to 127.0.0.1:5000 --rate 10Mbit/s"],
     "receive": ["receive --listen 127.0.0.1:5000 --into inbox"],
+    "attach": ["attach --protocol-from mine.py:mine --channel 127.0.0.1:9000 --id 1"],
     "scenarios": ["scenarios leo > pass.toml", "scenarios pass.toml --describe"],
     "bench": ["bench --size 64MiB"],
 }

@@ -24,6 +24,7 @@ _COMMANDS = {
     "channel": "Emulate a link for stations, or for any UDP program.",
     "send": "Send files to receivers.",
     "receive": "Receive files into a folder.",
+    "attach": "Run one station of your own protocol on a channel.",
     "scenarios": "List the built-in scenarios, or print one.",
     "bench": "Measure this machine's speed and timing.",
 }

@@ -70,6 +70,14 @@ def complete_scenario(ctx: click.Context, param: click.Parameter, start: str) ->
     ]
 
 
+format_option = click.option(
+    "--format",
+    "formats",
+    type=click.Choice(["png", "svg", "pdf"], case_sensitive=False),
+    multiple=True,
+    default=["png"],
+    help="The kind of file for figures. May be repeated.  [default: png]",
+)
 scenario_argument = click.argument("scenario", default="paper", shell_complete=complete_scenario)
 
 

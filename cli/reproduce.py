@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import click
 
 from turncast.cli.batch import work_through
-from turncast.cli.options import PATH
+from turncast.cli.options import PATH, format_option
 from turncast.node.quantities import parse_probability, printable
 
 if TYPE_CHECKING:
@@ -63,6 +63,7 @@ def _losses(context: click.Context, option: click.Parameter, text: str) -> list[
     metavar="DIR",
     help="For the results.  [default: turncast-runs/reproduce-HASH]",
 )
+@format_option
 @click.option("--quiet", "-q", is_flag=True, help="Show no progress.")
 @click.option("--json", "as_json", is_flag=True, help="Print claims, points and curves as one JSON object.")
 def command(
@@ -73,6 +74,7 @@ def command(
     seed: int,
     jobs: int | None,
     out: Path | None,
+    formats: tuple[str, ...],
     quiet: bool,
     as_json: bool,
 ) -> None:
@@ -97,14 +99,14 @@ def command(
         click.echo(f"warning: there will be tables only. {figures.MISSING}", err=True)
     trials = [setup.trial for setup in setups]
     folder = out or DEFAULT_PARENT / f"reproduce-{identity(trials)[:10]}"
-    with Journal(folder, "reproduction", trials, page.OUTPUTS) as journal:
+    with Journal(folder, "reproduction", trials, page.outputs(formats)) as journal:
         work_through(journal, pool.run_locally(journal.unfinished, jobs or pool.cores()), quiet)
         outcomes = [journal.outcomes[number] for number in range(len(setups))]
         results = reproduction.Reproduction(tuple(zip(setups, outcomes, strict=True)))
         if not quiet:
             click.echo("Solving the model's curves", err=True)
         claims = check_claims(results)
-        page.write_results(folder, results, claims)
+        page.write_results(folder, results, claims, formats)
     if as_json:
         click.echo(json.dumps({"folder": str(folder), **page.results_object(results, claims)}))
     else:

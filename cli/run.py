@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from turncast.cli.options import PATH, key_options, scenario_argument
-from turncast.cli.own_policy import policy_option, with_own_policy
+from turncast.cli.own_code import policy_option, protocol_option, with_own_code
 from turncast.cli.report import present
 from turncast.node.quantities import format_size, printable
 
@@ -31,6 +31,7 @@ _BAR = 24
     "--out", type=PATH, metavar="DIR", help="For the logs and copies.  [default: turncast-runs/TIME]"
 )
 @policy_option
+@protocol_option
 @click.option("--pcap", type=PATH, help="Also write a capture for Wireshark to this new file.")
 @click.option("--quiet", "-q", is_flag=True, help="Show no progress.")
 @click.option("--json", "as_json", is_flag=True, help="Print the results as one JSON object.")
@@ -40,6 +41,7 @@ def command(
     scenario: str,
     overrides: dict[str, str],
     policy_from: str | None,
+    protocol_from: str | None,
     quiet: bool,
     as_json: bool,
     **options: Any,
@@ -48,6 +50,7 @@ def command(
 
     SCENARIO is a TOML file or a built-in name, and is `paper` by default. With neither --file nor
     --blocks, it sends enough random bytes for about 15 s of link time, or more if a verdict takes more.
+    A protocol of your own then gets no data.
     """
     from turncast.experiments.api.running import run_scenario
 
@@ -57,9 +60,9 @@ def command(
         raise click.UsageError("give either --containers or --clock virtual.")
     display = _Display(quiet)
     try:
-        with redirect_stdout(sys.stderr):  # what a policy prints must not garble the results
-            loaded, policy = with_own_policy(scenario, overrides, policy_from)
-            result = run_scenario(loaded, display, policy=policy, **options)
+        with redirect_stdout(sys.stderr):  # what the user's code prints must not garble the results
+            loaded, code = with_own_code(scenario, overrides, policy_from, protocol_from)
+            result = run_scenario(loaded, display, code=code, **options)
     finally:
         display.clear()
     present(result, as_json)

@@ -15,7 +15,7 @@ from turncast.cli.console import Console, showing
 from turncast.cli.main import asked_to_stop
 from turncast.cli.modem import modem_options
 from turncast.cli.options import ADDRESS, PROBABILITY, RATE, SIZE, TIME
-from turncast.cli.own_policy import policy_option
+from turncast.cli.own_code import policy_option
 from turncast.cli.station import Address, Options
 from turncast.node.quantities import format_rate, format_size, format_time, printable
 
@@ -159,8 +159,8 @@ async def _through_channel(
     source: "Source", channel: Address, patience: float, key: bytes | None, given: Options, console: Console
 ) -> "SendEnded":
     from turncast.channel.live.client import ChannelLink
+    from turncast.experiments.own.policy import OwnPolicy
     from turncast.experiments.testbed.briefing import Briefing, sender_core, warm_up
-    from turncast.experiments.testbed.own_policy import OwnPolicy
     from turncast.node import FileSender, FileSource
     from turncast.node.repeating import Repeater
     from turncast.node.transfers import run_repeater, run_sender

@@ -11,16 +11,31 @@ if TYPE_CHECKING:
     from turncast.experiments.api.predicting import ModelResult, predict
     from turncast.experiments.api.running import RunResult, load, run
     from turncast.experiments.api.sweeping import SweepResult, sweep
-    from turncast.experiments.testbed.own_policy import PolicyError
+    from turncast.experiments.own.policy import PolicyError
+    from turncast.experiments.own.protocol import ProtocolError
+    from turncast.experiments.own.station import Station
 
-__all__ = ["ModelResult", "PolicyError", "RunResult", "SweepResult", "load", "predict", "run", "sweep"]
+__all__ = [
+    "ModelResult",
+    "PolicyError",
+    "ProtocolError",
+    "RunResult",
+    "Station",
+    "SweepResult",
+    "load",
+    "predict",
+    "run",
+    "sweep",
+]
 
 # Every command imports this package, so a name is loaded only when it is first used.
 _HOMES = {
     **dict.fromkeys(["ModelResult", "predict"], "api.predicting"),
     **dict.fromkeys(["RunResult", "load", "run"], "api.running"),
     **dict.fromkeys(["SweepResult", "sweep"], "api.sweeping"),
-    "PolicyError": "testbed.own_policy",
+    "PolicyError": "own.policy",
+    "ProtocolError": "own.protocol",
+    "Station": "own.station",
 }
 
 

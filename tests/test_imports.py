@@ -25,7 +25,18 @@ LAYERS = {
         *("sending", "neighbours", "receiving", "links", "repeating", "transfers"),
     ],
     "channel": ["air", "live"],
-    "experiments": ["scenario", "prediction", "runs", "testbed", "report", "sweeps", "api", "paper", "speed"],
+    "experiments": [
+        "scenario",
+        "prediction",
+        "runs",
+        "own",
+        "testbed",
+        "report",
+        "sweeps",
+        "api",
+        "paper",
+        "speed",
+    ],
 }
 REQUIRED = {"click", "galois", "llvmlite", "numpy"}
 EXTRAS = {"dask", "distributed", "matplotlib"}

@@ -12,27 +12,47 @@ from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from turncast.experiments.own.code import OwnCode
+from turncast.experiments.own.policy import OwnPolicy
+from turncast.experiments.own.protocol import OwnProtocol
 from turncast.experiments.scenario.definition import Scenario
 from turncast.experiments.scenario.keys import KEYS, normal_name
 from turncast.experiments.scenario.loading import load_scenario
-from turncast.experiments.testbed.own_policy import OwnPolicy
 from turncast.model import BurstPolicy
 
 PathName: TypeAlias = str | os.PathLike[str]
 # A name or a table, as the key takes them; a policy of one's own; or what gives one when called.
 Policy: TypeAlias = str | Iterable[int] | BurstPolicy | Callable[[], BurstPolicy]
+OWN_KINDS: dict[str, type[OwnCode]] = {kind.KEY: kind for kind in (OwnPolicy, OwnProtocol)}
 
 
-def is_own(policy: object) -> bool:
-    """Whether it is meant as code, and not as a value of the key `policy`."""
-    return hasattr(policy, "burst") or not (policy is None or isinstance(policy, Iterable | Integral))
+def is_own(value: object) -> bool:
+    """Whether it is meant as code, and not as a value of the key `policy` or `protocol`."""
+    return hasattr(value, "burst") or not (value is None or isinstance(value, Iterable | Integral))
 
 
-def split_policy(policy: object, keys: Mapping[str, Any]) -> tuple[list[OwnPolicy], dict[str, Any]]:
-    """The policy as code, or else among the keys."""
-    return (
-        ([OwnPolicy.from_object(policy)], dict(keys)) if is_own(policy) else ([], {**keys, "policy": policy})
+def split_code(
+    keys: Mapping[str, Any], policy_from: Iterable[str], protocol_from: Iterable[str]
+) -> tuple[list[OwnCode], dict[str, Any]]:
+    """The code that is among the keys or in these files, and the other keys."""
+    objects = {key: value for key, value in keys.items() if key in OWN_KINDS and is_own(value)}
+    codes = [OWN_KINDS[key].from_object(value) for key, value in objects.items()]
+    codes += [*map(OwnPolicy.from_file, policy_from), *map(OwnProtocol.from_file, protocol_from)]
+    return codes, {key: value for key, value in keys.items() if key not in objects}
+
+
+def own_code(
+    keys: Mapping[str, Any], policy_from: str | None, protocol_from: str | None
+) -> tuple[OwnCode | None, dict[str, Any]]:
+    """The same for one run, which takes one piece of code at most."""
+    codes, others = split_code(
+        keys, *([] if text is None else [text] for text in (policy_from, protocol_from))
     )
+    if len(codes) > 1 and (key := codes[0].KEY) == codes[1].KEY:
+        raise ValueError(f"Give either {key} or {key}_from.")
+    if len(codes) > 1:
+        raise ValueError("A protocol of your own asks no policy for its bursts. Give one of the two.")
+    return next(iter(codes), None), others
 
 
 def key_text(name: str, value: object) -> str:
@@ -75,14 +95,14 @@ def scenario_from(scenario: PathName, keys: Mapping[str, Any]) -> Scenario:
         return load_scenario(scenario, key_texts(keys))
 
 
-def naming(own: OwnPolicy | None, keys: Mapping[str, Any]) -> dict[str, Any]:
-    """The keys, with `policy` saying that the sender's is `own`."""
-    if own and keys.get("policy") is not None:
+def naming(own: OwnCode | None, keys: Mapping[str, Any]) -> dict[str, Any]:
+    """The keys, with `policy` or `protocol` saying that it is `own`."""
+    if own and keys.get(own.KEY) is not None:
         raise ValueError(
-            f"Both --policy and {own.name}, a policy of your own, are given. Keep one, or compare them with "
-            "`turncast sweep --vary policy=...`."
+            f"Both --{own.KEY} and {own.name}, a {own.KEY} of your own, are given. Keep one, or compare "
+            f"them with `turncast sweep --vary {own.KEY}=...`."
         )
-    return {**keys, "policy": f"own:{own.name}"} if own else dict(keys)
+    return {**keys, own.KEY: f"own:{own.name}"} if own else dict(keys)
 
 
 def whole(name: str, value: object, least: int | None = None) -> int:

@@ -89,6 +89,10 @@ def predict_scenario(
     ack_power: float | None,
     size: int | None,
 ) -> ModelResult:
+    if scenario.own_protocol:
+        raise ValueError(
+            f"There is no model of own:{scenario.own_protocol}. Run it, or give --protocol turncast."
+        )
     ack_power = power if ack_power is None else ack_power
     for flag, value, most, unit in (
         ("--header", header, _MAX_BITS, "bit"),

@@ -11,6 +11,8 @@ from typing import Any, Protocol
 from turncast.experiments.api import arguments
 from turncast.experiments.api.arguments import PathName, Policy
 from turncast.experiments.api.result import Record, Result
+from turncast.experiments.own.code import OwnCode
+from turncast.experiments.own.protocol import ProtocolFunction
 from turncast.experiments.report.documents import Page
 from turncast.experiments.runs.run_folder import PAGE_NAME, PAYLOAD_NAME, RunFolder
 from turncast.experiments.runs.saved_run import read_run
@@ -20,8 +22,7 @@ from turncast.experiments.scenario.definition import Scenario
 from turncast.experiments.scenario.description import describe
 from turncast.experiments.testbed.docker.compose import check_for_containers
 from turncast.experiments.testbed.docker.containers import prepare_host, run_containers
-from turncast.experiments.testbed.job import Observer, check_policy, prepare_job
-from turncast.experiments.testbed.own_policy import OwnPolicy
+from turncast.experiments.testbed.job import Observer, check_code, prepare_job
 from turncast.experiments.testbed.processes import check_host, run_processes
 from turncast.experiments.testbed.recording import record_virtual
 from turncast.node.core import SECOND
@@ -96,18 +97,20 @@ def run(
     policy_from: str | None = None,
     containers: bool = False,
     pcap: PathName | None = None,
+    protocol: ProtocolFunction | str | None = None,
+    protocol_from: str | None = None,
     **keys: Any,
 ) -> RunResult:
     """Broadcast over an emulated link, verify every copy and judge the run, as `turncast run` does.
 
     `scenario` is a file or a built-in name, and `keys` take what a scenario file takes. `policy` may also be
-    a `BurstPolicy`, or a class or function that gives one. Without `out`, the logs last until Python exits.
-    A transfer that fails is a result with a `problem`, and not an exception.
+    a `BurstPolicy`, or a class or function that gives one, and `protocol` an `async def` that takes a
+    `Station`. Without `out`, the logs last until Python exits. A transfer that fails is a result with a
+    `problem`, and not an exception.
     """
-    own, keys = arguments.split_policy(policy, keys)
-    if policy_from is not None and own:
-        raise ValueError("Give either policy or policy_from.")
-    chosen = OwnPolicy.from_file(policy_from) if policy_from is not None else own[0] if own else None
+    code, keys = arguments.own_code(
+        keys | {"policy": policy, "protocol": protocol}, policy_from, protocol_from
+    )
     if clock not in ("real", "virtual"):
         raise ValueError(f'clock = {clock!r:.60} is neither "real" nor "virtual".')
     if containers and clock != "real":
@@ -116,9 +119,9 @@ def run(
     if file is not None and (blocks is not None or not names or "" in names):
         raise ValueError("Give either file, with at least one name, or blocks.")
     result = run_scenario(
-        arguments.scenario_from(scenario, arguments.naming(chosen, keys)),
+        arguments.scenario_from(scenario, arguments.naming(code, keys)),
         _Logged(),
-        policy=chosen,
+        code=code,
         blocks=None if blocks is None else arguments.whole("blocks", blocks, 1),
         paths=list(map(Path, names)),
         seed=arguments.whole("seed", seed),
@@ -130,7 +133,7 @@ def run(
     if out is not None:
         result.save_page(folder / PAGE_NAME)
     elif file is None:  # a loop of runs must not fill the disk with random bytes
-        (folder / PAYLOAD_NAME).unlink()
+        (folder / PAYLOAD_NAME).unlink(missing_ok=True)
         for receiver in range(1, len(result.receivers) + 1):
             shutil.rmtree(RunFolder(folder).copies(receiver))
     return result
@@ -149,7 +152,7 @@ def run_scenario(
     scenario: Scenario,
     display: Display,
     *,
-    policy: OwnPolicy | None,
+    code: OwnCode | None,
     blocks: int | None,
     paths: Sequence[Path],
     seed: int,
@@ -158,7 +161,7 @@ def run_scenario(
     out: Path | None,
     pcap: Path | None,
 ) -> RunResult:
-    check_policy(scenario, policy, containers=containers)
+    check_code(scenario, code, containers=containers)
     testbed = run_processes if clock == "real" else record_virtual
     if containers:
         check_for_containers(scenario, paths, out, pcap)
@@ -172,7 +175,7 @@ def run_scenario(
         blocks=blocks,
         out=out,
         pcap=pcap,
-        policy=policy,
+        code=code,
         real_time=clock == "real",
     )
     for line in (

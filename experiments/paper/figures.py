@@ -26,7 +26,7 @@ from turncast.experiments.paper.reproduction import (
     with_paper_frames,
     with_real_frames,
 )
-from turncast.experiments.report.figures import BLUE, COLOURS, GREY, INK, MARKERS, RED
+from turncast.experiments.report.figures import BLUE, COLOURS, GREY, INK, MARKERS, RED, make_logarithmic
 from turncast.experiments.sweeps.trial import Outcome
 
 if TYPE_CHECKING:
@@ -194,6 +194,5 @@ def _times(axes: "Axes", results: Reproduction, chosen: Sequence[str]) -> None:
 
 
 def _logarithmic(axes: "Axes", ticks: Sequence[float]) -> None:
-    axes.set_yscale("log")
-    axes.minorticks_off()
+    make_logarithmic(axes, "y")
     axes.set_yticks(ticks, [f"{tick:g}" for tick in ticks])

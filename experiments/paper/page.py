@@ -25,14 +25,11 @@ from turncast.experiments.report import figures
 from turncast.experiments.report.documents import Page, csv_bytes, replace_file
 
 PAGE_NAME = "index.html"
-OUTPUTS = (
-    PAGE_NAME,
-    "results.json",
-    "claims.csv",
-    "points.csv",
-    "curves.csv",
-    *(f"{n}.png" for n in FIGURES),
-)
+
+
+def outputs(formats: Sequence[str]) -> list[str]:
+    drawn = [f"{name}.{kind}" for name in FIGURES for kind in formats]
+    return [PAGE_NAME, "results.json", "claims.csv", "points.csv", "curves.csv", *drawn]
 
 
 def frames_remark() -> str:
@@ -51,7 +48,7 @@ def results_object(results: Reproduction, claims: Sequence[Claim]) -> dict[str, 
         "points": [
             {"study": setup.study or "paper", "series": setup.series, "loss": setup.loss}
             | {"clock": "real" if setup.trial.real else "virtual", "seed": setup.trial.seed}
-            | dataclasses.asdict(outcome)
+            | outcome.columns
             for setup, outcome in sorted(results.runs, key=lambda run: (run[0].study or "", run[0].loss))
         ],
         "curves": [
@@ -63,7 +60,9 @@ def results_object(results: Reproduction, claims: Sequence[Claim]) -> dict[str, 
     }
 
 
-def write_results(folder: Path, results: Reproduction, claims: Sequence[Claim]) -> None:
+def write_results(
+    folder: Path, results: Reproduction, claims: Sequence[Claim], formats: Sequence[str]
+) -> None:
     tables = results_object(results, claims)
     replace_file(folder / "results.json", json.dumps(tables, indent=1).encode() + b"\n")
     for name, rows in tables.items():
@@ -84,7 +83,8 @@ def write_results(folder: Path, results: Reproduction, claims: Sequence[Claim]) 
         for name, (draw, caption) in FIGURES.items():
             if name not in BEYOND_THE_PAPER or any(setup.study for setup, _ in results.runs):
                 drawing = partial(draw, results)
-                replace_file(folder / f"{name}.png", figures.render(drawing, "png"))
+                for kind in formats:
+                    replace_file(folder / f"{name}.{kind}", figures.render(drawing, kind))
                 page.figure(figures.render(drawing), name, caption)
     else:
         page.note(figures.MISSING)

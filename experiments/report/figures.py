@@ -8,11 +8,12 @@ from collections.abc import Callable
 from contextlib import suppress
 from contextvars import ContextVar
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from turncast.node.quantities import printable
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 MISSING = "Figures need matplotlib, which the plot extra brings: pip install 'turncast[plot]'."
@@ -43,6 +44,7 @@ _STYLE: dict[Any, Any] = {
     "grid.color": "#e2e6ec",
     "legend.frameon": False,
     "lines.markersize": 4.5,
+    "pdf.fonttype": 42,  # TrueType, since publishers refuse the default, Type 3
     "svg.fonttype": "none",
     "svg.hashsalt": "turncast",
 }
@@ -95,6 +97,18 @@ def render(draw: Callable[["Figure"], None], kind: str = "svg") -> bytes:
                 _undrawable.reset(mark)
         figure.savefig(data, format=kind, dpi=150, metadata=KINDS[kind])
     return data.getvalue()
+
+
+def make_logarithmic(axes: "Axes", which: Literal["x", "y"]) -> None:
+    """And say so, in the label that the axis has already and with minor ticks. Set any ticks afterwards."""
+    from matplotlib.ticker import FuncFormatter, NullFormatter
+
+    axes.set(**{f"{which}scale": "log"})
+    axis = axes.xaxis if which == "x" else axes.yaxis
+    # The usual labels are set as mathematics, which the style turns off.
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.12g}"))
+    axis.set_minor_formatter(NullFormatter())
+    axis.set_label_text(axis.get_label_text() + (" " if which == "x" else "\n") + "(log scale)")
 
 
 def label(text: str, most: int = 48) -> str:

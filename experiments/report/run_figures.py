@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from turncast.channel.loss import Bernoulli, Loss
-from turncast.experiments.report.figures import BLUE, COLOURS, GREY, INK, RED
+from turncast.experiments.report.figures import BLUE, COLOURS, GREY, INK, RED, make_logarithmic
 from turncast.experiments.report.time_space import HEARD
 from turncast.experiments.runs.checks import LOST
 from turncast.experiments.runs.saved_run import SavedRun
@@ -72,8 +72,8 @@ def draw_distributions(figure: "Figure", run: SavedRun, judgement: Judgement) ->
     for axes in (left, right):
         axes.set_xlabel("Completion time of a block (s)")
     decades = range(max(2, len(str(run.measured.completed))) + 1)
-    right.set(yscale="log", ylim=(0.7 * 0.1 ** decades[-1], 1.4), ylabel="Share still incomplete")
-    right.minorticks_off()
+    right.set(ylim=(0.7 * 0.1 ** decades[-1], 1.4), ylabel="Share still incomplete")
+    make_logarithmic(right, "y")
     right.set_yticks([0.1**each for each in decades], [f"{0.1**each:.{each}f}" for each in decades])
     figure.legend(loc="upper center", ncols=2)
 

@@ -92,7 +92,7 @@ def _transfer(page: Page, run: SavedRun, judgement: Judgement, drawing: bool) ->
         _opening(page, run)
     if run.against.block_protocol:
         _completion(page, run, judgement, drawing)
-    else:
+    elif not run.scenario.own_protocol:
         _time_spent(page, judgement.efficiency, drawing)
 
 
@@ -109,6 +109,8 @@ def _opening(page: Page, run: SavedRun) -> None:
         "Bursts, erasures and ACK slots against time",
         f"{part}. Where frames are too many to draw, a bar's colours show their shares.",
     )
+    if run.scenario.own_protocol:
+        return
     page.heading("Rank against time")
     page.figure(
         figures.render(partial(draw_ranks, timeline=timeline)),

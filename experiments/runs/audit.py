@@ -8,6 +8,7 @@ whose fate all logs have told are then examined and forgotten.
 from array import array
 from bisect import bisect_left
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -79,6 +80,8 @@ class Audit:
         leeway = (scenario.guard + round(_STRICT_LEEWAY * scenario.speed)) * (scenario.timing == "strict")
         self._stations = stations = list(map(_Station, transmitters(medium)))
         links = medium.graph.links
+        if scenario.own_protocol:  # which is handed damaged frames too, so that they count as heard
+            links = {pair: replace(way, corrupt=0.0) if way.corrupt else way for pair, way in links.items()}
         self._ways = [Way(*pair, links[pair], leeway) for pair in sorted(links)]
         for way in self._ways:
             stations[way.source].ways.append(way)

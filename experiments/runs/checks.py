@@ -69,7 +69,7 @@ class Check:
 class Findings:
     scenario: Scenario  # what the logs were held against
     checks: tuple[Check, ...]
-    frames: int  # the sender's that were examined, counted once for each receiver
+    frames: int  # those examined, once for each listener: the sender's, or in the user's own protocol all
     notes: tuple[str, ...]
 
 
@@ -138,7 +138,7 @@ def findings(
         notes.append(
             "Jitter hides which of its neighbours a frame is, so the runs of loss were hardly tested."
         )
-    frames = sum(way.losses.count for way in forward)
+    frames = sum(way.losses.count for way in (ways if scenario.own_protocol else forward))
     return Findings(scenario, tuple(checks), frames, tuple(notes))
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from turncast.channel.events import Aired, Fate, HostDrop, LateHandover, LateStart, SideAired, Summary
 from turncast.experiments.runs.audit import Audit
 from turncast.experiments.runs.checks import Findings
+from turncast.experiments.runs.recorded import Recorded, Records
 from turncast.experiments.scenario.definition import Scenario
 from turncast.experiments.scenario.link_tables import Pair
 from turncast.node.core import SECOND
@@ -79,6 +80,7 @@ class Measured:
     start: int  # the link time of the first frame
     source_packets: int | None  # in the stream, as the receivers counted them
     air: Air | None
+    recorded: dict[str, float] = field(default_factory=dict)  # by a protocol of the user's own
     findings: Findings | None = field(compare=False, repr=False)  # what is tested, apart from these figures
 
     @property
@@ -115,7 +117,9 @@ class Tally:
     def __init__(self, scenario: Scenario) -> None:
         self._receivers = receivers = scenario.receivers
         self._overhead, self._by_block = scenario.overhead, scenario.block_protocol
+        self._own_protocol = scenario.own_protocol
         self._audit = Audit(scenario)
+        self._records = Records()
         self._sizes: Counter[int] = Counter()  # of the sender's frames
         self._airtime = 0
         self._last_aired: deque[tuple[int, int]] = deque(maxlen=_MOST_FAREWELLS)  # start and length
@@ -145,6 +149,8 @@ class Tally:
             self._add_from_channel(event)
         elif type(event) is Late:
             self._late += event.frames
+        elif type(event) is Recorded:
+            self._records.add(station, event)
         elif station == 0:
             self._add_from_sender(event, wall)
         elif type(event) is Heard:
@@ -155,17 +161,20 @@ class Tally:
     def measured(self) -> Measured:
         ended, summary, timed = self._ended, self._summary, self._completions.total()
         blocks = ended.blocks if ended else timed
+        everyone = range(1, self._receivers + 1)
+        confirmed = {r.receiver for r in ended.results if r.status is Status.COMPLETE} if ended else set()
+        sent = _fingerprint(ended.files) if ended else None
+        lacking = {k: reason for k in everyone if (reason := self._lack(k, sent))}
+        if self._own_protocol:  # whose return is its word that all have the data
+            confirmed = {k for k in everyone if k not in lacking}
         link_seconds = wall_seconds = mean_seconds = None
         if self._began:
             link_seconds = (self._latest[0] - (ended.start if ended else self._began[0])) / SECOND
             wall_seconds = (self._latest[1] - self._began[1]) / SECOND
         if timed:
             mean_seconds = self._block_time / timed / SECOND
-        elif link_seconds and blocks and ended and any(r.status is Status.COMPLETE for r in ended.results):
+        elif link_seconds and blocks and confirmed:
             mean_seconds = link_seconds / blocks
-        everyone = range(1, self._receivers + 1)
-        confirmed = {r.receiver for r in ended.results if r.status is Status.COMPLETE} if ended else set()
-        sent = _fingerprint(ended.files) if ended else None
         network = {
             (source, listener): (self._aired[source], erased)
             for source, own in self._erased.items()
@@ -173,7 +182,7 @@ class Tally:
         }
         return Measured(
             finished=ended is not None,
-            lacking={k: reason for k in everyone if (reason := self._lack(k, sent))},
+            lacking=lacking,
             unconfirmed=tuple(k for k in everyone if k not in confirmed),
             blocks=blocks,
             rounds=self._rounds,
@@ -201,6 +210,7 @@ class Tally:
             start=max(ended.start, 0) if ended else 0,
             source_packets=max(self._ranks.values(), default=0) or None,
             air=self._air(ended) if ended and self._sizes else None,
+            recorded=self._records.values(),
             findings=self._audit.finish(),
         )
 
@@ -222,7 +232,9 @@ class Tally:
         status, detail, held = self._outcomes[receiver]
         if status is not Status.COMPLETE:
             return f"failed: {detail.rstrip('.')}" if detail else status.meaning
-        return None if sent in (None, held) else "holds other bytes than the sender's"
+        if sent in (None, held):
+            return None
+        return "delivered nothing" if held == _fingerprint(()) else "holds other bytes than the sender's"
 
     def _add_from_sender(self, event: object, wall: int) -> None:
         if self._ended or not isinstance(event, Progress | BurstSent | BlockDone | SendEnded):

@@ -14,13 +14,16 @@ from typing import Any
 from turncast.channel import events as channel_events
 from turncast.experiments.runs.logs import LogReader
 from turncast.experiments.runs.measures import Measured, Tally
+from turncast.experiments.runs.recorded import Recorded
 from turncast.experiments.runs.run_folder import RunFolder, station_name
 from turncast.experiments.scenario.definition import Scenario
 from turncast.experiments.scenario.loading import load_scenario, parse_scenario, with_overrides
 from turncast.node import events as node_events
 
 _EVENTS_AT_ONCE = 4
-_KINDS = {kind.__name__: kind for kind in typing.get_args(node_events.Event | channel_events.Event)}
+_KINDS = {
+    kind.__name__: kind for kind in typing.get_args(node_events.Event | channel_events.Event | Recorded)
+}
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

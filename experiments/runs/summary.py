@@ -11,6 +11,7 @@ from turncast.experiments.runs.verdict import Judgement
 from turncast.node.quantities import format_size, format_time, printable
 
 _MOST_NAMED = 8
+_MOST_RECORDED = 24
 
 
 def summary_object(run: SavedRun, judgement: Judgement) -> dict[str, Any]:
@@ -58,6 +59,7 @@ def summary_object(run: SavedRun, judgement: Judgement) -> dict[str, Any]:
             }
             for k, link in enumerate(measured.links, 1)
         ],
+        "recorded": measured.recorded,
         "warnings": run.warnings,
     }
 
@@ -96,6 +98,7 @@ def _sections(run: SavedRun, judgement: Judgement) -> list[tuple[str, Iterable[s
         ("Transfer", _transfer(run)),
         ("Channel", _channel(run)),
         *_times(run, judgement),
+        ("Recorded", _recorded(run.measured.recorded)),
     ]
 
 
@@ -103,6 +106,9 @@ def _copies(run: SavedRun) -> Iterator[str]:
     measured = run.measured
     if run.running and not measured.verified:
         yield "still running: these are the figures so far"
+        return
+    if run.scenario.own_protocol and measured.verified and not measured.file_bytes:
+        yield "nothing to verify: station 0 had no data"
         return
     receivers = len(measured.links)
     held = f"{receivers - len(measured.lacking):,} of {_counted(receivers, 'receiver')}"
@@ -123,7 +129,11 @@ def _transfer(run: SavedRun) -> Iterator[str]:
     measured = run.measured
     size = f"{format_size(measured.file_bytes)} in " if measured.file_bytes else ""
     counts = (measured.blocks, "block"), (measured.rounds, "round"), (measured.packets, "packet")
-    yield size + ", ".join(_counted(*count) for count in counts)
+    if run.scenario.own_protocol:
+        frames, bursts = _counted(measured.packets, "frame"), _counted(measured.rounds, "burst")
+        yield f"{size}{frames} from station 0, in {bursts}"
+    else:
+        yield size + ", ".join(_counted(*count) for count in counts)
     if measured.link_seconds is not None and measured.wall_seconds is not None:
         share = capacity_share(run.scenario, measured)
         yield (
@@ -168,6 +178,13 @@ def _times(run: SavedRun, judgement: Judgement) -> Iterator[tuple[str, list[str]
     ):
         if seconds is not None:
             yield title, [f"{seconds:,.4f} s a block{remark}"]
+
+
+def _recorded(recorded: dict[str, float]) -> Iterator[str]:
+    for name, value in list(recorded.items())[:_MOST_RECORDED]:
+        yield f"{name} = {value:,}" if isinstance(value, int) else f"{name} = {value:,.6g}"
+    if len(recorded) > _MOST_RECORDED:
+        yield f"and {len(recorded) - _MOST_RECORDED:,} more, which --json lists"
 
 
 def _counted(count: int, noun: str) -> str:

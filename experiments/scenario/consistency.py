@@ -71,6 +71,10 @@ def _check_network(scenario: Scenario) -> None:
 
 
 def _check_protocol(scenario: Scenario) -> None:
+    if scenario.own_protocol:
+        if scenario.side:
+            raise ValueError("a protocol of your own has no side link. Give --side-rate none.")
+        return
     if scenario.scheme != "coded" and not scenario.block_protocol:
         raise ValueError(f'scheme = "{scenario.scheme}" sends one block a turn. Set blocks_per_turn = 1.')
     if not scenario.block_protocol and scenario.field_bits not in FILE_FIELDS:

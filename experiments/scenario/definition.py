@@ -128,6 +128,8 @@ class Scenario(Link):
     field_bits: int = 20  # g
     policy: str | tuple[int, ...] = "optimal"  # a name, or N_1 to N_M
     scheme: Literal["coded", "round-robin", "selective-repeat"] = "coded"
+    protocol: str = "turncast"  # or "own:NAME", with which the keys of turncast's protocols do nothing
+    time_limit: int | None = None
     duplex: Literal["half", "full"] = "half"
     ack_interference: bool = False
     blocks_per_turn: int | None = 1  # None is "auto"
@@ -211,8 +213,13 @@ class Scenario(Link):
 
     @property
     def block_protocol(self) -> bool:
-        """Whether the stations speak the paper's protocol, and not the file protocol."""
-        return self.blocks_per_turn == 1
+        """Whether the stations speak the paper's protocol, and not the file protocol or the user's own."""
+        return self.blocks_per_turn == 1 and not self.own_protocol
+
+    @property
+    def own_protocol(self) -> str | None:
+        """The name of the user's own protocol, if the stations run it. Its code is no part of a scenario."""
+        return self.protocol.removeprefix("own:") if self.protocol.startswith("own:") else None
 
     @property
     def side(self) -> SideSettings | None:
@@ -225,7 +232,7 @@ class Scenario(Link):
     def own_policy(self) -> str | None:
         """The name of the user's own policy, if that sizes the bursts. Its code is no part of a scenario."""
         own = isinstance(self.policy, str) and self.policy.startswith("own:") and self.scheme == "coded"
-        return str(self.policy).removeprefix("own:") if own else None
+        return str(self.policy).removeprefix("own:") if own and not self.own_protocol else None
 
     def value(self, name: str) -> Any:
         """What a top-level key was set to: for a rate that is a trace, the trace and not its mean."""
@@ -273,6 +280,7 @@ def medium_settings(scenario: Scenario, seed: int) -> MediumSettings:
         queue=scenario.queue,
         mtu=scenario.mtu,
         side=scenario.side,
+        notices=bool(scenario.own_protocol),
     )
 
 

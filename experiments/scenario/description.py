@@ -59,7 +59,8 @@ def describe(scenario: Scenario, *, protocol: bool = True) -> list[str]:
         lines.append(f"Receivers with values of their own: {len(tables) - _MOST_RECEIVERS} more")
     lines += dict.fromkeys(f"Trace {describe_trace(trace)}" for trace in _traces(scenario))
     if protocol:
-        lines.append(", ".join(filter(None, (_protocol(scenario), _phrases(unusual(_RULES))))))
+        rules = unusual(["time_limit"] if scenario.own_protocol else _RULES)
+        lines.append(", ".join(filter(None, (_protocol(scenario), _phrases(rules)))))
     if protocol and scenario.block_protocol and scenario.rates.lowest < scenario.rates.highest:
         lines.append(f"Every round is timed for the lowest rate, {format_rate(scenario.rates.lowest)}.")
     if clock := unusual(("timing", "speed")):
@@ -68,6 +69,8 @@ def describe(scenario: Scenario, *, protocol: bool = True) -> list[str]:
 
 
 def _protocol(scenario: Scenario) -> str:
+    if scenario.own_protocol:
+        return f"Protocol: {scenario.own_protocol}, your own"
     blocks = f"blocks of {scenario.block_packets} x {scenario.payload} B"
     if scenario.choose:
         blocks += f" (or as the sender chooses {' and '.join(scenario.choose)})"

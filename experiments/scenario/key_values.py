@@ -57,11 +57,20 @@ _TIMES = {
     "turnaround": (0, 600 * SECOND),
     "guard": (0, 600 * SECOND),
     "timeout": (MILLISECOND, 10**6 * SECOND),
+    "time_limit": (MILLISECOND, 10**9 * SECOND),
     "max_burst": (MILLISECOND // 10, 10**6 * SECOND),
 }
-_OPTIONAL = ("timeout", "mtu", "max_burst", "wire", "side_rate")  # "auto" and "none" unset these
+_OPTIONAL = (
+    "timeout",
+    "time_limit",
+    "mtu",
+    "max_burst",
+    "wire",
+    "side_rate",
+)  # "auto" and "none" unset these
 WORDS = {
     "policy": ("optimal", "optimal-fades", "worst-link", "combined", "adaptive"),
+    "protocol": ("turncast",),
     "scheme": ("coded", "round-robin", "selective-repeat"),
     "duplex": ("half", "full"),
     "topology": ("star", "mesh", "line"),
@@ -110,6 +119,10 @@ class ValueReader:
             case "time":
                 limits = _TIMES.get(key.name, (0, quantities.MAX_TIME))
                 return _within(entry, parse_time(entry), *limits, quantities.format_time)
+            case "protocol":
+                return _own_name(entry) or _word(
+                    entry, WORDS["protocol"], ", own:NAME. For code, give --protocol-from"
+                )
             case "probability":
                 return parse_probability(entry)
             case "size":
@@ -175,8 +188,8 @@ class ValueReader:
         if isinstance(entry, str):
             if path := self._path("table", entry):
                 return load_table(path)
-            if own := re.fullmatch(r"\s*own\s*:\s*(\S.{0,79}?)\s*", entry, re.I):
-                return f"own:{quantities.printable(own[1])}"  # only a name: nothing is ever loaded by it
+            if own := _own_name(entry):
+                return own
             if re.match(r"[\s\[]*[-+0-9]", entry):
                 entry = re.findall(r"[^\s,;\[\]]+", entry)
             else:
@@ -215,6 +228,12 @@ class ValueReader:
             return at, RateChange(at, parse_rate(value))
         except ValueError as error:
             raise ValueError(f"{shown(text)}: {error}") from None
+
+
+def _own_name(text: str) -> str | None:
+    """The label of the user's own code. It is only a name, and nothing is ever loaded by it."""
+    own = re.fullmatch(r"\s*own\s*:\s*(\S.{0,79}?)\s*", text, re.I)
+    return f"own:{quantities.printable(own[1])}" if own else None
 
 
 def _within(text: str, value: int, low: int, high: int, write: Callable[[int], str]) -> int:

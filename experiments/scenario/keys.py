@@ -66,6 +66,8 @@ KEYS = {
             "optimal, optimal-fades, worst-link, combined, adaptive, a list N_1,...,N_M or table:FILE.",
         ),
         Key("scheme", "word", "coded, round-robin or selective-repeat."),
+        Key("protocol", "protocol", "turncast, or own:NAME, which is how --protocol-from labels a run."),
+        Key("time_limit", "time", "Link time after which a protocol of your own is stopped."),
         Key("duplex", "word", "half or full."),
         Key("ack_interference", "switch", "Whether an ACK destroys data arriving at other receivers."),
         Key("blocks_per_turn", "blocks", "1 for the paper's protocol, auto, or the most blocks in flight."),

@@ -13,7 +13,6 @@ from typing import Any
 
 from turncast.experiments.sweeps.pool import Finished
 from turncast.experiments.sweeps.trial import Trial, run_trial
-from turncast.experiments.testbed.own_policy import OPENING, PolicyError
 from turncast.node.quantities import shown
 
 _IN_FLIGHT = 2_000  # enough for a large cluster, without burying its scheduler
@@ -59,16 +58,16 @@ def connect(address: str, patience: float) -> Iterator[Any]:
 
 
 def _packed(trial: Trial) -> Trial:
-    """A policy that is an object travels as bytes, so that a failure to unpack it names it."""
-    if trial.policy is None or trial.self_contained:
+    """Code that is an object travels as bytes, so that a failure to unpack it names it."""
+    if trial.code is None or trial.self_contained:
         return trial
     from distributed.protocol import pickle as by_value  # which also takes a notebook's classes
 
     try:
-        packed = by_value.dumps(trial.policy.make)  # type: ignore[no-untyped-call,unused-ignore]
+        packed = by_value.dumps(trial.code.load)  # type: ignore[no-untyped-call,unused-ignore]
     except Exception as error:
-        raise PolicyError(f"{OPENING}{trial.policy.name} cannot be sent to Dask: {error}.") from error
-    return replace(trial, policy=replace(trial.policy, make=partial(_unpack, packed)))
+        raise trial.code.complaint(f"cannot be sent to Dask: {error}") from error
+    return replace(trial, code=replace(trial.code, load=partial(_unpack, packed)))
 
 
 def _unpack(packed: bytes) -> object:

@@ -60,7 +60,8 @@ def mean_interval(values: Sequence[float], shape: Shape) -> Interval | None:
     scores = _scores(samples, samples.std(axis=1, ddof=1), shape.values.mean())
     below, above = (_multiple(side, 0.975, count, exact=shape.exact) for side in (scores, -scores))
     error = deviation / math.sqrt(count)
-    return Interval(max(0.0, mean - below * error), mean + above * error)
+    floor = 0.0 if min(values) >= 0 else -math.inf  # a protocol of the user's own may record any number
+    return Interval(max(floor, mean - below * error), mean + above * error)
 
 
 def guessed_shape(*, long_tail_below: bool = False) -> Shape:

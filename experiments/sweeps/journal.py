@@ -4,7 +4,6 @@ The file is JSON Lines: a header that identifies the work, then one line for eac
 appended to, so a kill can spoil no more than the line that was being written.
 """
 
-import dataclasses
 import hashlib
 import json
 import os
@@ -19,7 +18,7 @@ from turncast.experiments.sweeps.trial import Outcome, Trial
 NAME = "journal.jsonl"
 FORMAT = "turncast-journal"
 VERSION = 1
-_MAX_LINE = 1 << 16
+_MAX_LINE = 16 << 20  # a protocol of the user's own may record much
 
 
 def identity(trials: Sequence[Trial]) -> str:
@@ -28,8 +27,8 @@ def identity(trials: Sequence[Trial]) -> str:
     scenarios = {text: hashlib.sha256(text.encode()).hexdigest() for text in {t.scenario for t in trials}}
     for trial in trials:
         digest.update(f"{scenarios[trial.scenario]} {trial.seed} {trial.size} {trial.real}\n".encode())
-        if trial.policy and trial.policy.file:
-            digest.update(f"{trial.policy.file.digest}\n".encode())
+        if trial.code and trial.code.file:
+            digest.update(f"{trial.code.file.digest}\n".encode())
     return digest.hexdigest()
 
 
@@ -63,7 +62,8 @@ class Journal:
         return {number: trial for number, trial in enumerate(self.trials) if number not in self.outcomes}
 
     def add(self, number: int, outcome: Outcome) -> None:
-        line = _line({"trial": number, "outcome": dataclasses.asdict(outcome)})
+        recorded = {"recorded": outcome.recorded} if outcome.recorded else {}
+        line = _line({"trial": number, "outcome": outcome.columns | recorded})
         self.outcomes[number] = outcome  # first, since Ctrl-C may come while the written line is being synced
         try:
             self._append(line)
@@ -107,7 +107,7 @@ class Journal:
             if not (outcome and type(number) is int and 0 <= number < len(self.trials)):
                 continue
             # A failure would only repeat itself on the virtual clock. On the real one, it may not.
-            # And nothing shows whether a policy that is an object is still the same.
+            # And nothing shows whether code that is an object is still the same.
             trial = self.trials[number]
             if (outcome.sound or not trial.real) and trial.self_contained:
                 self.outcomes[number] = outcome

@@ -1,23 +1,15 @@
-"""A finished sweep as rows, as means over its seeds, and as a plot."""
+"""A finished sweep as tables: a row for each run, and a row for each point with its means over the seeds."""
 
-import dataclasses
-import math
 import statistics
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from turncast.experiments.report.figures import COLOURS, GREY, MARKERS, label
 from turncast.experiments.scenario.definition import Scenario
 from turncast.experiments.sweeps import intervals
-from turncast.experiments.sweeps.grid import Grid, Point
+from turncast.experiments.sweeps.grid import Grid
 from turncast.experiments.sweeps.trial import Outcome
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-CSV_NAME, PLOT_NAME = "results.csv", "plot.png"
+CSV_NAME, SUMMARY_NAME = "results.csv", "summary.csv"
 
 COLUMNS = {  # that can be plotted, with their titles
     "mean_seconds": "Mean completion time of a block (s)",
@@ -27,8 +19,6 @@ COLUMNS = {  # that can be plotted, with their titles
     "rounds": "Rounds",
     "packets": "Packets sent",
 }
-_MOST_SERIES = 16
-_MOST_TICKS = 12
 
 
 class Mean(NamedTuple):
@@ -40,34 +30,89 @@ class Mean(NamedTuple):
     high: float | None = None
 
 
-def sweep_rows(grid: Grid, outcomes: Mapping[int, Outcome]) -> list[dict[str, object]]:
-    """In the grid's order, whichever worker finished first."""
-    keys = [axis.key for axis in grid.axes]
-    return [
-        {**dict(zip(keys, point.values, strict=True)), "seed": point.trial.seed}
-        | dataclasses.asdict(outcomes[number])
-        # A journal of an earlier release has an interval for every run, even where none can be known.
-        | ({} if intervals.has_independent_blocks(point.scenario) else {"error_seconds": None})
-        for number, point in enumerate(grid.points)
+class Results:
+    """The outcomes of a grid's runs, by their numbers. Rows are in the grid's order."""
+
+    def __init__(self, grid: Grid, outcomes: Mapping[int, Outcome]) -> None:
+        self.grid, self.outcomes = grid, outcomes
+        self._keys = [axis.key for axis in grid.axes]
+        self._runs: dict[tuple[str, ...], list[int]] = {}  # at each point
+        for number, point in enumerate(grid.points):
+            self._runs.setdefault(point.values, []).append(number)
+        self._means: dict[tuple[int, str], Mean] = {}
+        # What a protocol recorded, by its column, which is the name unless that is taken.
+        self.recorded: dict[str, str] = {}
+        taken = {*self._keys, "seed", "runs", "failed", *Outcome().columns}
+        for name in sorted({name for outcome in outcomes.values() for name in outcome.recorded}):
+            column = name
+            while taken & {column, f"{column}_low", f"{column}_high"}:
+                column = f"recorded_{column}"
+            self.recorded[column] = name
+            taken |= {column, f"{column}_low", f"{column}_high"}
+
+    @property
+    def columns(self) -> list[str]:
+        """Those that have means, and can be plotted."""
+        return [*COLUMNS, *self.recorded]
+
+    @property
+    def usual_column(self) -> str:
+        """A protocol of the user's own has no blocks, and without data it has only what it records."""
+        if not any(point.scenario.own_protocol for point in self.grid.points):
+            return "mean_seconds"
+        has_data = all(point.trial.size is not None for point in self.grid.points)
+        return "link_seconds" if has_data else next(iter(self.recorded), "link_seconds")
+
+    def run_rows(self) -> list[dict[str, Any]]:
+        return [
+            {**dict(zip(self._keys, point.values, strict=True)), "seed": point.trial.seed}
+            | self.outcomes[number].columns
+            # A journal of an earlier release has an interval for every run, even where none can be known.
+            | ({} if intervals.has_independent_blocks(point.scenario) else {"error_seconds": None})
+            | {column: self.outcomes[number].recorded.get(name) for column, name in self.recorded.items()}
+            for number, point in enumerate(self.grid.points)
+        ]
+
+    def mean_rows(self, column: str) -> list[dict[str, Any]]:
+        return [
+            dict(zip(self._keys, values, strict=True))
+            | {"column": column}
+            | self.mean(runs, column)._asdict()
+            for values, runs in self._runs.items()
+        ]
+
+    def summary_rows(self) -> list[dict[str, Any]]:
+        """One for each point, with the mean and the interval of every column."""
+        rows = []
+        for values, runs in self._runs.items():
+            row: dict[str, Any] = dict(zip(self._keys, values, strict=True))
+            row |= {"runs": len(runs), "failed": sum(bool(self.outcomes[run].problem) for run in runs)}
+            for column in self.columns:
+                _, mean, low, high = self.mean(runs, column)
+                row |= {column: mean, f"{column}_low": low, f"{column}_high": high}
+            rows.append(row)
+        return rows
+
+    def mean(self, runs: Sequence[int], column: str) -> Mean:
+        """Over all the runs of one point."""
+        if (runs[0], column) not in self._means:
+            scenario, outcomes = self.grid.points[runs[0]].scenario, [self.outcomes[run] for run in runs]
+            recorded = self.recorded.get(column)
+            self._means[runs[0], column] = mean_over_seeds(scenario, outcomes, column, recorded)
+        return self._means[runs[0], column]
+
+
+def mean_over_seeds(
+    scenario: Scenario, outcomes: Sequence[Outcome], column: str, recorded: str | None = None
+) -> Mean:
+    """Each run counts as one value, so it does not matter how its blocks depend on each other.
+
+    `recorded` is the name under which a protocol recorded the column, if it did.
+    """
+    found = [each.recorded.get(recorded) if recorded else getattr(each, column) for each in outcomes]
+    values = [
+        value for value, each in zip(found, outcomes, strict=True) if value is not None and not each.problem
     ]
-
-
-def mean_rows(grid: Grid, outcomes: Mapping[int, Outcome], column: str) -> list[dict[str, object]]:
-    """One for each combination of the varied keys."""
-    cells: dict[tuple[str, ...], list[int]] = {}
-    for number, point in enumerate(grid.points):
-        cells.setdefault(point.values, []).append(number)
-    return [
-        dict(zip((axis.key for axis in grid.axes), values, strict=True))
-        | {"column": column}
-        | mean_over_seeds(grid.points[runs[0]].scenario, [outcomes[run] for run in runs], column)._asdict()
-        for values, runs in cells.items()
-    ]
-
-
-def mean_over_seeds(scenario: Scenario, outcomes: Sequence[Outcome], column: str) -> Mean:
-    """Each run counts as one value, so it does not matter how its blocks depend on each other."""
-    values = [value for each in outcomes if not each.problem and (value := getattr(each, column)) is not None]
     if not values:
         return Mean(0, None)
     interval = None
@@ -83,77 +128,3 @@ def _shape(scenario: Scenario, blocks: int, column: str) -> intervals.Shape:
         return intervals.guessed_shape(long_tail_below=True)
     times = intervals.run_shape(scenario, blocks)
     return times if column.endswith("seconds") else times._replace(exact=False)
-
-
-def draw_sweep(figure: "Figure", grid: Grid, outcomes: Mapping[int, Outcome], column: str) -> None:
-    """The first axis runs along x, and each combination of the others is a series."""
-    series: dict[tuple[str, ...], dict[str, list[int]]] = {}
-    firsts: dict[str, Point] = {}
-    for number, point in enumerate(grid.points):
-        across = point.values[0] if point.values else str(point.trial.seed)
-        firsts.setdefault(across, point)
-        series.setdefault(point.values[1:], {}).setdefault(across, []).append(number)
-    key = grid.axes[0].key if grid.axes else "seed"
-    numbers = _positions(key, firsts) if grid.axes else None
-    places = numbers or {text: float(index) for index, text in enumerate(firsts)}
-    order = sorted(places, key=places.__getitem__)
-    xs = [places[text] for text in order]
-
-    figure.set_size_inches(9, 5)
-    figure.set_layout_engine("constrained")
-    axes = figure.subplots()
-    handles: list[Any] = []
-    modelled = False
-    shown = list(series.items())[:_MOST_SERIES]
-    for index, (values, cells) in enumerate(shown):
-        # Where x is not a number, the series stand side by side and do not hide each other.
-        own = xs if numbers else [x + 0.6 * ((index + 0.5) / len(shown) - 0.5) for x in xs]
-        colour = COLOURS[index % len(COLOURS)]
-        name = ", ".join(f"{axis.key} = {value}" for axis, value in zip(grid.axes[1:], values, strict=True))
-        found = [
-            mean_over_seeds(grid.points[runs[0]].scenario, [outcomes[run] for run in runs], column)
-            for runs in map(cells.__getitem__, order)
-        ]
-        _, means, lows, highs = np.array(found, float).T  # None becomes NaN, which is not drawn
-        errors = [means - lows, highs - means]
-        model = [_model(outcomes[cells[text][0]], column) for text in order]
-        own_model = not all(map(math.isnan, model))
-        modelled |= own_model
-        joined = ":" if numbers and any(map(math.isnan, model)) else ""
-        style = MARKERS[index % len(MARKERS)] + joined
-        name = label(name or "measured", 60)
-        handles.append(axes.errorbar(own, means, errors, fmt=style, color=colour, capsize=3, label=name))
-        axes.plot(own, model, "-" if numbers and len(xs) > 1 else "_", color=colour, linewidth=1.2, ms=22)
-    if modelled:
-        handles += axes.plot([], [], color=GREY, label="model")
-    if not numbers:
-        axes.set_xlim(-0.5, len(xs) - 0.5)
-    elif xs[0] > 0 and xs[-1] / xs[0] >= 30:
-        axes.set_xscale("log")
-        axes.minorticks_off()
-    ticks = order[:: -(-len(order) // _MOST_TICKS)]
-    slant: dict[str, Any] = {"rotation": 25, "ha": "right"} if sum(map(len, ticks)) > 60 else {}
-    axes.set_xticks([places[text] for text in ticks], [label(text, 24) for text in ticks], **slant)
-    axes.set(xlabel=key, ylabel=COLUMNS[column], title=label(grid.points[0].scenario.title, 80))
-    axes.grid()
-    cut = f"the first {_MOST_SERIES} of {len(series):,} series" if len(series) > _MOST_SERIES else None
-    figure.legend(handles=handles, loc="outside lower center", ncols=2, title=cut)
-
-
-def _model(outcome: Outcome, column: str) -> float:
-    if outcome.model_seconds is None or outcome.model_is_reference or outcome.verdict == "no model":
-        return math.nan
-    return outcome.model_seconds * {"mean_seconds": 1, "link_seconds": outcome.blocks}.get(column, math.nan)
-
-
-def _positions(key: str, points: Mapping[str, Point]) -> dict[str, float] | None:
-    """Each value as a number, if all have one of their own."""
-    *table, name = key.split(".")
-    found = {}
-    for text, point in points.items():
-        value = getattr(point.scenario.links[int(table[1]) - 1] if table else point.scenario, name)
-        value = getattr(value, "mean", value)
-        if type(value) not in (int, float):
-            return None
-        found[text] = float(value)
-    return found if len(set(found.values())) == len(found) else None

@@ -1,10 +1,13 @@
 """One run of a scenario, judged and reduced to plain values that can be sent or saved."""
 
 import tempfile
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from turncast.experiments.own.code import OwnCode
+from turncast.experiments.own.policy import OwnPolicy
+from turncast.experiments.own.protocol import OwnProtocol
 from turncast.experiments.runs.efficiency import capacity_share
 from turncast.experiments.runs.measures import Measured
 from turncast.experiments.runs.run_folder import create_run_folder
@@ -14,27 +17,27 @@ from turncast.experiments.scenario.definition import Scenario
 from turncast.experiments.scenario.loading import parse_scenario
 from turncast.experiments.sweeps.intervals import run_error
 from turncast.experiments.testbed.job import Job
-from turncast.experiments.testbed.own_policy import OwnPolicy
+from turncast.experiments.testbed.own_virtual import run_own
 from turncast.experiments.testbed.processes import run_processes
-from turncast.experiments.testbed.random_payload import filler_source, write_filler
+from turncast.experiments.testbed.random_payload import filler_bytes, filler_source, write_filler
 from turncast.experiments.testbed.virtual import run_virtual
 
-# The first release's journals lack these.
-_ADDED_LATER: dict[str, Any] = {"limit_share": None, "model_is_reference": False}
+# Earlier releases' journals lack these.
+_ADDED_LATER: dict[str, Any] = {"limit_share": None, "model_is_reference": False, "recorded": {}}
 
 
 @dataclass(frozen=True, slots=True)
 class Trial:
     scenario: str  # as TOML with its traces inside, so that a worker needs none of our files
     seed: int
-    size: int  # bytes of seeded filler
+    size: int | None  # bytes of seeded filler; a protocol of the user's own may have none
     real: bool = False  # processes over UDP, instead of the virtual clock
-    policy: OwnPolicy | None = None  # unused unless the scenario asks a policy for its bursts
+    code: OwnCode | None = None  # a policy is unused unless the scenario asks one for its bursts
 
     @property
     def self_contained(self) -> bool:
-        """Not if its policy is an object, which may hang on anything in the process that made it."""
-        return self.policy is None or self.policy.file is not None
+        """Not if its code is an object, which may hang on anything in the process that made it."""
+        return self.code is None or self.code.file is not None
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -60,6 +63,12 @@ class Outcome:
     problem: str | None = None
     limit_share: float | None = None
     model_is_reference: bool = False  # the scenario breaks an assumption behind `model_seconds`
+    recorded: dict[str, float] = field(default_factory=dict)  # by a protocol of the user's own
+
+    @property
+    def columns(self) -> dict[str, Any]:
+        """Those that every run has, and so not the recorded ones."""
+        return {name: getattr(self, name) for name in Outcome.__annotations__ if name != "recorded"}
 
     @property
     def sound(self) -> bool:
@@ -69,26 +78,21 @@ class Outcome:
     @classmethod
     def from_json(cls, values: object) -> "Outcome | None":
         """None unless `values` has every field, each of its type. A later release's are passed over."""
-        kinds = cls.__annotations__
+        kinds = cls.__annotations__ | {"recorded": dict}
         if not isinstance(values, dict):
             return None
         values = _ADDED_LATER | values
-        if all(isinstance(values.get(name, ...), kinds[name]) for name in kinds):
-            return cls(**{name: values[name] for name in kinds})
-        return None
+        if not all(isinstance(values.get(name, ...), kinds[name]) for name in kinds):
+            return None
+        are_numbers = all(type(each) in (int, float) for each in values["recorded"].values())
+        return cls(**{name: values[name] for name in kinds}) if are_numbers else None
 
 
 def run_trial(trial: Trial, scratch: str | None = None) -> Outcome:
     """A real trial keeps its logs and copies in `scratch` while it runs."""
     scenario = parse_scenario(trial.scenario)
-    if not scenario.own_policy:
-        trial = replace(trial, policy=None)
     try:
-        if trial.real:
-            measured = _run_real(scenario, trial, scratch)
-        else:
-            policy = trial.policy.start() if trial.policy else None
-            measured = run_virtual(scenario, trial.seed, filler_source(trial.seed, trial.size), policy=policy)
+        measured = _run_real(scenario, trial, scratch) if trial.real else _run_virtual(scenario, trial)
     except TimeoutError as stuck:
         return Outcome(problem=str(stuck))
     judgement = judge(scenario, measured)
@@ -112,7 +116,16 @@ def run_trial(trial: Trial, scratch: str | None = None) -> Outcome:
         problem=measured.problem,
         limit_share=judgement.efficiency.share if judgement.efficiency else None,
         model_is_reference=bool(judgement.broken),
+        recorded=measured.recorded,
     )
+
+
+def _run_virtual(scenario: Scenario, trial: Trial) -> Measured:
+    if isinstance(trial.code, OwnProtocol):
+        data = None if trial.size is None else filler_bytes(trial.seed, trial.size)
+        return run_own(scenario, trial.seed, trial.code, data).measured
+    policy = trial.code.start() if scenario.own_policy and isinstance(trial.code, OwnPolicy) else None
+    return run_virtual(scenario, trial.seed, filler_source(trial.seed, trial.size or 0), policy=policy)
 
 
 class _Silent:
@@ -132,9 +145,9 @@ def _run_real(scenario: Scenario, trial: Trial, scratch: str | None) -> Measured
         job = Job(
             scenario,
             trial.seed,
-            (write_filler(folder.path, trial.seed, trial.size),),
+            (write_filler(folder.path, trial.seed, trial.size or 0),),
             folder,
-            policy=trial.policy,
+            code=trial.code if scenario.own_policy else None,
         )
         if run_processes(job, observer):
             raise ChildProcessError(f"A run on the real clock failed: {observer.warnings[0]}")

@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from turncast.coding import Encoder, Field, prepare_kernels, seeded_coefficients
 from turncast.coding.kernels import keep_to_numpy
-from turncast.experiments.testbed.own_policy import require_code
+from turncast.experiments.own.policy import OwnPolicy
+from turncast.experiments.own.station import StationSettings
 from turncast.node.arguments import amend
 from turncast.node.core import MILLISECOND, SECOND
 from turncast.node.neighbours.sharing import Sharing
@@ -33,7 +34,8 @@ _LOOKAHEAD = 40 * MILLISECOND
 _VECTOR_WORK = 2_000_000  # products to decode a block; numpy does this many in about a millisecond
 # Released stations refuse a "radio" with any other field, so later ones travel in "radio_extra".
 _FIRST_RADIO_FIELDS = ("rate", "ack_rate", "overhead", "turnaround", "guard")
-_T = TypeVar("_T", "Briefing", BlockPlan, FilePlan, Geometry, Radio, Sharing)
+_LEFT_OUT = ("plan", "seed", "keyed", "own")  # when they are None
+_T = TypeVar("_T", "Briefing", BlockPlan, FilePlan, Geometry, Radio, Sharing, StationSettings)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +48,7 @@ class Briefing:
     sharing: Sharing | None = None  # a receiver's terms on the side link, if it is to use one
     # The channel cannot know whether the stations have a key, which makes every frame longer.
     keyed: dict[str, Any] | None = None  # the fields that differ then, as JSON
+    own: StationSettings | None = None  # for a protocol of the user's own, which needs nothing else
     # The rest is for the sender alone.
     receivers: int = 0
     radio: Radio | None = None
@@ -60,7 +63,7 @@ class Briefing:
     choose: Sequence[str] = ()
 
     def encode(self) -> bytes:
-        told = {k: v for k, v in asdict(self).items() if v is not None or k not in ("plan", "seed", "keyed")}
+        told = {k: v for k, v in asdict(self).items() if v is not None or k not in _LEFT_OUT}
         if radio := told["radio"]:
             told |= {"radio": {name: radio.pop(name) for name in _FIRST_RADIO_FIELDS}, "radio_extra": radio}
         if "plan" in told:  # likewise
@@ -80,6 +83,8 @@ class Briefing:
             told["radio"] = from_fields(Radio, told["radio"] | told.get("radio_extra", {}))
         if told.get("sharing"):
             told["sharing"] = from_fields(Sharing, told["sharing"])
+        if told.get("own"):
+            told["own"] = from_fields(StationSettings, told["own"])
         return from_fields(cls, told)
 
     def under(self, key: bytes | None) -> "Briefing":
@@ -95,6 +100,11 @@ def from_fields(kind: type[_T], told: dict[str, Any]) -> _T:
 def warm_up(encoded: bytes) -> Briefing:
     """Load what coding will need now, since a stall once link time runs would make frames late."""
     told = Briefing.decode(encoded)
+    if told.own:
+        raise ValueError(
+            f"The channel's protocol is own:{told.own.protocol}, and a briefing never loads code. "
+            "Use `turncast attach --protocol-from FILE.py:NAME`."
+        )
     geometry = told.geometry
     if geometry.field_bits == 8 and geometry.block_packets * geometry.block_bytes >= _VECTOR_WORK:
         prepare_kernels(wait=True)
@@ -119,7 +129,8 @@ def sender_core(
 
     told, geometry, seed = told.under(key), told.geometry, os.urandom(32)
     assert told.radio is not None
-    require_code(told.own_policy, policy)
+    if policy is None:
+        OwnPolicy.require(told.own_policy, None)
     if told.seed is not None:
         # A seeded run must repeat exactly, so its frames may not depend on where its files lie.
         seed, source.fingerprint = bytes.fromhex(told.seed), NO_FINGERPRINT

@@ -7,15 +7,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
+from turncast.experiments.own.code import OwnCode
+from turncast.experiments.own.policy import OwnPolicy
+from turncast.experiments.own.protocol import OwnProtocol
 from turncast.experiments.prediction.expectation import predict
 from turncast.experiments.runs.run_folder import DEFAULT_PARENT, RunFolder, create_run_folder
 from turncast.experiments.runs.verdict import FEWEST_BLOCKS, FEWEST_FRAMES
 from turncast.experiments.scenario.definition import Scenario, medium_settings
 from turncast.experiments.scenario.key_values import MAX_BLOCKS_PER_TURN
 from turncast.experiments.scenario.loading import with_overrides
-from turncast.experiments.testbed.own_policy import OwnPolicy, require_code
+from turncast.experiments.testbed.own_virtual import rehearse
 from turncast.experiments.testbed.provisioning import briefings
-from turncast.experiments.testbed.random_payload import fewest_blocks, filler_size, write_filler
+from turncast.experiments.testbed.random_payload import fewest_blocks, filler_bytes, filler_size, write_filler
 from turncast.node.core import SECOND
 from turncast.node.quantities import format_size
 from turncast.node.sending.sizing import MOST_CHOSEN_PACKETS
@@ -27,6 +30,7 @@ _DEFAULT_SECONDS = 15
 _DEFAULT_BLOCKS = 30
 _DEFAULT_BYTES = 4 << 20
 _DEFAULT_FRAMES = 3 * FEWEST_FRAMES // 2  # and for no less than a verdict takes
+_MOST_OVERRUN = 5  # times the link time of a punctual run, which late frames can make another
 _STORING_RATE = 500e6  # bytes a second that a small host decodes, hashes and writes, for all its receivers
 
 
@@ -44,8 +48,15 @@ class Job:
     paths: tuple[Path, ...]  # what to send; absolute
     folder: RunFolder
     pcap: Path | None = None
-    policy: OwnPolicy | None = None
+    code: OwnCode | None = None
     notes: tuple[str, ...] = ()  # on what differs from the scenario as it was given
+    most_seconds: float | None = None  # of link time, after which a run on the real clock is given up
+
+    def own_file(self, station: int) -> Path | None:
+        """For a protocol of the user's own: station 0's data, or where a receiver's copy goes."""
+        if not self.paths:
+            return None
+        return self.folder.copies(station) / self.paths[0].name if station else self.paths[0]
 
 
 def prepare_job(
@@ -56,17 +67,25 @@ def prepare_job(
     blocks: int | None = None,
     out: Path | None = None,
     pcap: Path | None = None,
-    policy: OwnPolicy | None = None,
+    code: OwnCode | None = None,
     real_time: bool = False,
 ) -> Job:
-    """Check everything, and only then make the folder. Without `paths`, seeded random bytes are sent."""
+    """Check everything, and only then make the folder. Without `paths`, seeded random bytes are sent.
+
+    A protocol of the user's own gets those only if `blocks` is given.
+    """
     absolute = tuple(Path(os.path.abspath(path)) for path in paths)
     size = check_inputs(paths, out)
     if pcap and os.path.lexists(pcap):
         raise ValueError(f"{pcap} exists already. Remove it, or name another file.")
     if pcap and not pcap.parent.is_dir() and pcap.parent != out:
         raise ValueError(f"{pcap}: there is no folder {pcap.parent}. Make it first.")
-    if not paths:
+    if scenario.own_protocol and (len(paths) > 1 or any(map(Path.is_dir, paths))):
+        raise ValueError(
+            "A protocol of your own gets the bytes of one file. Give one, such as a tar archive."
+        )
+    filled = not paths and (blocks is not None or not scenario.own_protocol)
+    if filled:
         size = default_size(scenario) if blocks is None else filler_size(scenario, blocks)
         _check_room(size * (scenario.receivers + 1), out or DEFAULT_PARENT)
     notes: tuple[str, ...] = ()
@@ -78,9 +97,15 @@ def prepare_job(
         )
     medium_settings(scenario, seed)
     briefings(scenario, seed)
+    most_seconds = scenario.time_limit / SECOND if scenario.own_protocol and scenario.time_limit else None
+    # A function that is no file's may note things in its caller's variables, and must do so only once.
+    if real_time and isinstance(code, OwnProtocol) and code.file:
+        data = filler_bytes(seed, size) if filled else paths[0].read_bytes() if paths else None
+        punctual = rehearse(scenario, seed, code, data)
+        most_seconds = most_seconds or _MOST_OVERRUN * punctual
     folder = create_run_folder(out, scenario)
-    sent = absolute or (write_filler(folder.path.absolute(), seed, size),)
-    return Job(scenario, seed, sent, folder, pcap, policy, notes)
+    sent = (write_filler(folder.path.absolute(), seed, size),) if filled else absolute
+    return Job(scenario, seed, sent, folder, pcap, code, notes, most_seconds)
 
 
 def _storable_blocks(scenario: Scenario, size: int) -> int | None:
@@ -88,7 +113,7 @@ def _storable_blocks(scenario: Scenario, size: int) -> int | None:
 
     One repair packet can free all the blocks behind it, and in link time storing them takes none.
     """
-    if scenario.blocks_per_turn is not None:
+    if scenario.blocks_per_turn is not None or scenario.own_protocol:
         return None
     spare = min(link.first_delay for link in scenario.links) / SECOND / scenario.speed
     most = max(MAX_WINDOW_BYTES, int(spare * _STORING_RATE / scenario.receivers))
@@ -97,12 +122,14 @@ def _storable_blocks(scenario: Scenario, size: int) -> int | None:
     return blocks if size > most else None
 
 
-def check_policy(scenario: Scenario, policy: OwnPolicy | None, *, containers: bool) -> None:
-    require_code(scenario.own_policy, policy)
-    if policy and not scenario.own_policy:
+def check_code(scenario: Scenario, code: OwnCode | None, *, containers: bool = False) -> None:
+    """Refuse a scenario that names code which is not given, and code that the scenario would not use."""
+    OwnProtocol.require(scenario.own_protocol, code)
+    OwnPolicy.require(scenario.own_policy, code)
+    if isinstance(code, OwnPolicy) and not scenario.own_policy:
         raise ValueError(f'scheme = "{scenario.scheme}" asks no policy for its bursts. Use "coded".')
-    if policy and containers and not policy.file:
-        raise ValueError(f'A container cannot reach {policy.name}. Give policy_from="FILE.py:NAME".')
+    if code and containers and not code.file:
+        raise ValueError(f'A container cannot reach {code.name}. Give {code.KEY}_from="FILE.py:NAME".')
 
 
 def check_inputs(paths: Sequence[Path], out: Path | None) -> int:

@@ -1,5 +1,6 @@
 """The testbed on the real clock: the channel and every station as a process of its own, on loopback."""
 
+import asyncio
 import contextlib
 import os
 import selectors
@@ -7,14 +8,20 @@ import signal
 import subprocess
 import sys
 import time
+from collections.abc import Coroutine
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
+from typing import Any
 
+from turncast.experiments.own.policy import OwnPolicy
+from turncast.experiments.own.protocol import OwnProtocol
 from turncast.experiments.runs.run_folder import RunFolder
 from turncast.experiments.scenario.definition import Scenario
 from turncast.experiments.testbed.job import Job, Observer
-from turncast.experiments.testbed.own_policy import OwnPolicy
+from turncast.experiments.testbed.own_station import Seat, attach
 from turncast.experiments.testbed.policy_relay import RELAY, SOCKET_VARIABLE, PolicyServer
 from turncast.experiments.testbed.watch import TICK, Watch
+from turncast.node.quantities import parse_address
 
 MAX_RECEIVERS = 200  # with a pipe each, within the 256 open files that some systems allow
 _MEMORY_EACH = 40 << 20
@@ -43,22 +50,36 @@ def run_processes(job: Job, observer: Observer) -> list[str]:
     watch = Watch(job, observer, _STRAGGLING)
     testbed = _Testbed(folder, watch)
     try:
-        policy = testbed.offer(job.policy) if job.policy else ()
+        policy = testbed.offer(job.code) if isinstance(job.code, OwnPolicy) else ()
         listen = ("--listen", "127.0.0.1:0", "--once", "--seed", str(job.seed))
         capture = ("--pcap", os.path.abspath(job.pcap)) if job.pcap else ()
         # Dozens of interpreters that start at once on a few cores take their time.
-        patience = ("--patience", str(60 + scenario.receivers))
-        testbed.start(None, "channel", os.path.abspath(folder.scenario), *listen, *capture, *patience)
-        if address := testbed.wait_for_address():
-            attach = ("--channel", address, *patience)
-            testbed.start(0, "send", *map(str, job.paths), *attach, *policy)
-            for k in range(1, scenario.receivers + 1):
-                into = os.path.abspath(folder.copies(k))
-                testbed.start(k, "receive", "--id", str(k), "--into", into, "--once", *attach)
+        patience = 60 + scenario.receivers
+        testbed.start(
+            None, "channel", os.path.abspath(folder.scenario), *listen, *capture, "--patience", str(patience)
+        )
+        address = testbed.wait_for_address()
+        stations = range(scenario.receivers + 1)
+        if address and isinstance(job.code, OwnProtocol) and not job.code.file:
+            seats = [Seat(k, job.own_file(k), folder.log(k)) for k in stations]
+            testbed.host(attach(parse_address(address), patience, job.code, seats))
+        elif address:
+            for k in stations:
+                own = () if k else policy
+                testbed.start(k, *_command(job, k), *own, "--channel", address, "--patience", str(patience))
         testbed.wait_for_end()
     finally:
         testbed.stop()
     return watch.failures
+
+
+def _command(job: Job, station: int) -> list[str]:
+    if isinstance(job.code, OwnProtocol) and (code := job.code.file):
+        file = ["--file", os.path.abspath(path)] if (path := job.own_file(station)) else []
+        return ["attach", "--protocol-from", f"{code.path}:{code.attribute}", "--id", str(station), *file]
+    if station == 0:
+        return ["send", *map(str, job.paths)]
+    return ["receive", "--id", str(station), "--into", os.path.abspath(job.folder.copies(station)), "--once"]
 
 
 @dataclass(slots=True)
@@ -75,6 +96,13 @@ class _Testbed:
         self._selector = selectors.DefaultSelector()
         self._tether = os.pipe()
         self._server: PolicyServer | None = None
+        self._hosted: Future[None] | None = None
+
+    def host(self, stations: Coroutine[Any, Any, None]) -> None:
+        """Run stations on a thread, since no other process has their code. They end with the channel."""
+        thread = ThreadPoolExecutor(1, "turncast stations")
+        self._hosted = thread.submit(asyncio.run, stations)
+        thread.shutdown(wait=False)
 
     def offer(self, policy: OwnPolicy) -> tuple[str, str]:
         """The flag that gives the sender this policy: from its file, or else from this process."""
@@ -110,8 +138,10 @@ class _Testbed:
         return line.removeprefix(_LISTENING).strip() if line.startswith(_LISTENING) else None
 
     def wait_for_end(self) -> None:
-        while self._watch.goes_on(self._running):
+        while self._watch.goes_on([*self._running, *[0] * bool(self._hosted)]):
             self._listen()
+            if self._hosted and self._hosted.done():
+                self._hosted = self._hosted.result()  # None, unless it raises what the stations did
 
     def stop(self) -> None:
         processes = [child.process for child in self._running.values()]

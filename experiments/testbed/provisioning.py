@@ -9,12 +9,15 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from turncast.channel import RateTrace
+from turncast.channel.live.envelope import MAX_FRAME
 from turncast.channel.settings import CHANCE_SIZE
 from turncast.coding.field import check_available
+from turncast.experiments.own.station import StationSettings
 from turncast.experiments.prediction.course import bits_between
 from turncast.experiments.prediction.expectation import ClusterPrediction, burst_table, predict, schedule
 from turncast.experiments.prediction.fades import longest_fade, patience, timeout
 from turncast.experiments.prediction.side_schedule import holds
+from turncast.experiments.scenario.consistency import frame_sizes
 from turncast.experiments.scenario.definition import Scenario
 from turncast.experiments.testbed.briefing import Briefing, from_fields
 from turncast.node.core import MILLISECOND, SECOND
@@ -32,7 +35,9 @@ def briefings(scenario: Scenario, seed: int | None) -> list[Briefing]:
     """One for each station, the sender's first."""
     check_available(scenario.field_bits)
     geometry = Geometry(scenario.block_packets, scenario.payload, scenario.field_bits)
-    own_seed = None if seed is None else hashlib.sha256(f"sender {seed}".encode()).hexdigest()
+    if scenario.own_protocol:
+        return [Briefing(geometry=geometry, own=each) for each in station_settings(scenario, seed)]
+    own_seed = _derived_seed("sender", seed)
     receiver = Briefing(geometry=geometry)
     sender = replace(receiver, receivers=scenario.receivers, radio=_radio(scenario), seed=own_seed)
     if not scenario.block_protocol:
@@ -58,6 +63,33 @@ def briefings(scenario: Scenario, seed: int | None) -> list[Briefing]:
         for ack_wait, keyed_wait in zip(ack_waits, keyed_waits, strict=True)
     ]
     return _with_neighbours(scenario, told)
+
+
+def station_settings(scenario: Scenario, seed: int | None) -> list[StationSettings]:
+    """For a protocol of the user's own, the sender's first. A station knows no schedule of rates."""
+    ways = [link.forward for link in {id(link): link for link in scenario.network.values()}.values()]
+    linger = max(max(way.delays) + way.jitter + way.reorder_delay * bool(way.reorder) for way in ways)
+    sender = StationSettings(
+        protocol=scenario.own_protocol or "",
+        receivers=scenario.receivers,
+        rate=scenario.rate,
+        overhead=scenario.overhead,
+        mtu=min(scenario.mtu or frame_sizes(scenario)[0], MAX_FRAME),
+        longest_frame=min(scenario.mtu or MAX_FRAME, MAX_FRAME),
+        block_bytes=scenario.block_packets * scenario.payload,
+        turnaround=scenario.turnaround if scenario.duplex == "half" else 0,
+        linger=linger + 1,  # so that stations still act on a frame that arrives at the last moment
+        seed=_derived_seed("station 0", seed),
+    )
+    return [sender] + [
+        replace(sender, rate=scenario.ack_rate or scenario.rate, seed=_derived_seed(f"station {k}", seed))
+        for k in range(1, scenario.receivers + 1)
+    ]
+
+
+def _derived_seed(owner: str, seed: int | None) -> str | None:
+    """One from which the channel's draws do not follow."""
+    return None if seed is None else hashlib.sha256(f"{owner} {seed}".encode()).hexdigest()
 
 
 def _radio(scenario: Scenario) -> Radio:

@@ -14,10 +14,15 @@ _PIECE = 64 << 10
 
 
 def filler_size(scenario: Scenario, blocks: int) -> int:
-    """The size of the file that, with its name and its hash, fills exactly this many blocks."""
+    """The size of the file that, with its name and its hash, fills exactly this many blocks.
+
+    A protocol of the user's own sends no name and no hash.
+    """
     if not 1 <= blocks <= MAX_BLOCKS:
         raise ValueError(f"blocks must be from 1 to {MAX_BLOCKS:,}, not {blocks:,}.")
     room = blocks * scenario.block_packets * scenario.payload
+    if scenario.own_protocol:
+        return room
     if blocks < (fewest := fewest_blocks(scenario)):
         raise ValueError(f"{room} bytes do not hold a file's name and hash. Send at least {fewest} blocks.")
     size = room - stream_size(PAYLOAD_NAME, 0)
@@ -40,6 +45,10 @@ def fewest_blocks(scenario: Scenario) -> int:
 def filler_source(seed: int, size: int) -> Packer:
     """A source whose bytes are made as they are read."""
     return Packer([Entry(PAYLOAD_NAME, Kind.FILE, size)], lambda _, at, count: _read(seed, at, count))
+
+
+def filler_bytes(seed: int, size: int) -> bytes:
+    return _read(seed, 0, size)
 
 
 def write_filler(folder: Path, seed: int, size: int) -> Path:

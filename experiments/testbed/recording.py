@@ -8,11 +8,15 @@ import os
 from contextlib import ExitStack
 from pathlib import Path
 
+from turncast.channel.air.medium import Tap
 from turncast.channel.capture import Capture
+from turncast.experiments.own.policy import OwnPolicy
+from turncast.experiments.own.protocol import OwnProtocol
 from turncast.experiments.runs.logs import LogWriter
 from turncast.experiments.scenario.saving import to_toml
 from turncast.experiments.testbed.job import Job, Observer
-from turncast.experiments.testbed.virtual import run_virtual
+from turncast.experiments.testbed.own_virtual import run_own
+from turncast.experiments.testbed.virtual import Listener, run_virtual
 from turncast.node.events import Progress
 from turncast.node.storage.arrival import Arrival
 from turncast.node.storage.file_source import FileSource
@@ -27,12 +31,10 @@ _GATHERED = 32 << 10
 def record_virtual(job: Job, observer: Observer) -> list[str]:
     """Run the job. There are no processes here that could fail, so the list of them is empty."""
     scenario, folder = job.scenario, job.folder
-    receivers = range(1, scenario.receivers + 1)
     with ExitStack() as stack:
-        source = stack.enter_context(FileSource(job.paths, resumable=False))
         tap = stack.enter_context(Capture(job.pcap)).add if job.pcap else None
         logs: dict[int | None, LogWriter] = {}
-        for station in (None, 0, *receivers):
+        for station in (None, *range(scenario.receivers + 1)):
             role = "channel" if station is None else "receiver" if station else "sender"
             told = {"scenario": to_toml(scenario), "seed": job.seed} if station is None else {}
             log = LogWriter(folder.log(station), role, station, told | {"clock": "virtual"}, batched=True)
@@ -43,17 +45,26 @@ def record_virtual(job: Job, observer: Observer) -> list[str]:
             if station == 0 and type(event) is Progress:
                 observer.progress(event.done, event.total)
 
-        stores = [_CopyStore(folder.copies(k)) for k in receivers]
-        run_virtual(
-            scenario,
-            job.seed,
-            source,
-            stores,
-            listen=listen,
-            tap=tap,
-            policy=job.policy.start() if job.policy else None,
-        )
+        if isinstance(job.code, OwnProtocol):
+            _run_own_protocol(job, job.code, listen, tap)
+        else:
+            _run_transfer(job, listen, tap)
     return []
+
+
+def _run_transfer(job: Job, listen: Listener, tap: Tap | None) -> None:
+    stores = [_CopyStore(job.folder.copies(k)) for k in range(1, job.scenario.receivers + 1)]
+    policy = job.code.start() if isinstance(job.code, OwnPolicy) else None
+    with FileSource(job.paths, resumable=False) as source:
+        run_virtual(job.scenario, job.seed, source, stores, listen=listen, tap=tap, policy=policy)
+
+
+def _run_own_protocol(job: Job, protocol: OwnProtocol, listen: Listener, tap: Tap | None) -> None:
+    data = job.paths[0].read_bytes() if job.paths else None
+    run = run_own(job.scenario, job.seed, protocol, data, listen=listen, tap=tap)
+    for receiver, copy in run.copies.items():
+        if path := job.own_file(receiver):
+            path.write_bytes(copy)
 
 
 class _CopyStore(ForgetfulStore):

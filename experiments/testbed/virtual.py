@@ -4,6 +4,7 @@ It keeps the order that the timing contract gives live stations, so one seed is 
 """
 
 import heapq
+import math
 import time
 from collections.abc import Callable, Mapping, Sequence
 
@@ -38,7 +39,8 @@ class VirtualClock:
         cores: Sequence[Core],
         listen: Listener,
         kills: Mapping[int, int] | None = None,
-        idle_steps: int = IDLE_STEPS,
+        idle_steps: float = IDLE_STEPS,
+        until: float = math.inf,
     ) -> None:
         self._medium = medium
         self._cores: list[Core | None] = list(cores)  # None once a station has left or died
@@ -46,7 +48,8 @@ class VirtualClock:
         self._kills = sorted(((at, station) for station, at in (kills or {}).items()), reverse=True)
         if strangers := [station for _, station in self._kills if not 0 <= station < len(cores)]:
             raise ValueError(f"There is no station {strangers[0]} to kill. Give 0 to {len(cores) - 1}.")
-        self.now = 0
+        self.now, self._until = 0, until
+        self.deadlocked = False  # nothing was left that could ever happen
         # An entry of the agenda counts only while it matches its station's place in `_due`.
         self._agenda: list[tuple[int, int]] = []
         self._due: list[int | None] = [None] * len(cores)
@@ -70,7 +73,8 @@ class VirtualClock:
                 self._move_to(now)
                 self._fire(station)
             else:
-                raise self._stalled("the sender waits for something that nobody will send")
+                self.deadlocked = True
+                raise self.stalled("the sender waits for something that nobody will send")
         self._listen(None, medium.summary())
 
     def attached(self, station: int) -> bool:
@@ -78,6 +82,8 @@ class VirtualClock:
         return self._cores[station] is not None
 
     def _move_to(self, now: int) -> None:
+        if now > self._until:
+            raise self.stalled("it has reached its time limit")
         self.now = now
         while self._kills and self._kills[-1][0] <= now:
             station = self._kills.pop()[1]
@@ -97,7 +103,7 @@ class VirtualClock:
             return
         self._idle += 1
         if self._idle > self._most_idle:
-            raise self._stalled(f"no station has got further in {self._most_idle:,} steps")
+            raise self.stalled(f"no station has got further in {self._most_idle:,.0f} steps")
         for start, _, frames, to in core.advance(self.now):
             if to == END:
                 self._medium.announce_end(start)
@@ -127,7 +133,7 @@ class VirtualClock:
             if deadline is not None:
                 heapq.heappush(self._agenda, (deadline, station))
 
-    def _stalled(self, why: str) -> TimeoutError:
+    def stalled(self, why: str) -> TimeoutError:
         return TimeoutError(f"The run is stuck at {format_time(self.now)} of link time: {why}.")
 
 

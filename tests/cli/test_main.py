@@ -34,7 +34,8 @@ def test_help_lists_every_command_and_imports_none():
     environment = {name: value for name, value in os.environ.items() if name != "OPENBLAS_NUM_THREADS"}
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, env=environment)
     listed = [line.split()[0] for line in done.stdout.partition("Commands:\n")[2].splitlines()]
-    assert " ".join(listed) == "run model report reproduce sweep compose channel send receive scenarios bench"
+    commands = "run model report reproduce sweep compose channel send receive attach scenarios bench"
+    assert " ".join(listed) == commands
     threads, *modules = done.stderr.split()
     assert threads == "1"
     assert "numpy" not in modules

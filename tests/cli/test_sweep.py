@@ -16,7 +16,7 @@ from support.dask_cluster import dask, dask_scheduler
 from support.testbed import finish, start, wait_until
 from turncast.cli.main import execute
 from turncast.experiments.scenario.loading import load_scenario
-from turncast.experiments.sweeps.grid import parse_axis
+from turncast.experiments.sweeps.axes import parse_axis
 from turncast.experiments.testbed.virtual import simulate
 
 GRID = ["--vary", "loss=10%,0.4", "--vary", "policy=worst-link,[2,4,6,8,10]", "--seeds", "2", "--blocks", "5"]

@@ -15,7 +15,7 @@ MAX_RECEIVERS = 200  # Docker may give a network as few as 253 addresses
 
 _PORT = 9000
 _FOLDER = "/testbed"
-_BARE = re.compile(r"--[a-z]+|/?[a-z][a-z0-9]*([-./][a-z0-9]+)+|channel|send|receive")
+_BARE = re.compile(r"--[a-z]+|/?[a-z][a-z0-9]*([-./][a-z0-9]+)+|channel|send|receive|attach")
 
 _OPENING = """\
 # A turncast testbed: the channel, the sender and {receivers} on a network of their own.
@@ -84,10 +84,11 @@ def compose_text(job: Job, image: str, engine: Engine, *, beside_logs: bool = Fa
         else:  # under a folder each, since a file is sent by the last part of its path
             inputs.append(f"/input/{number}/{path.name}")
             input_mounts.append(_mount(os.path.realpath(path), inputs[-1], ", read_only: true"))
-    policy = []
-    if job.policy and (code := job.policy.file):  # with its folder, from which it may import
-        policy = [["--policy-from", f"/policy/{os.path.basename(code.path)}:{code.attribute}"]]
-        input_mounts.append(_mount(os.path.dirname(code.path), "/policy", ", read_only: true"))
+    own, own_mounts = [], []
+    if job.code and (code := job.code.file):  # with its folder, from which it may import
+        kind = job.code.KEY
+        own = [[f"--{kind}-from", f"/{kind}/{os.path.basename(code.path)}:{code.attribute}"]]
+        own_mounts = [_mount(os.path.dirname(code.path), f"/{kind}", ", read_only: true")]
     capture, capture_mounts = [], []
     if job.pcap:
         outside = (parent := job.pcap.parent.resolve()) != root
@@ -112,12 +113,25 @@ def compose_text(job: Job, image: str, engine: Engine, *, beside_logs: bool = Fa
         "services:",
         *command(None, f"channel {folder.scenario.name} {listen} --quiet", *capture),
         *volumes(capture_mounts),
-        "",
-        *command(0, ["send", *inputs], *policy, f"{attach} --quiet"),
-        *volumes(input_mounts),
     ]
-    for k in range(1, receivers + 1):
-        lines += ["", *command(k, f"receive --id {k} --into {folder.copies(k).name} --once {attach} --quiet")]
+    for k in range(receivers + 1):
+        if job.scenario.own_protocol:
+            files = [f"{folder.copies(k).name}/{path.name}" for path in job.paths] if k else inputs
+            station = command(
+                k, f"attach --id {k} {attach} --quiet", *own, *(["--file", each] for each in files)
+            )
+            lines += ["", *station, *volumes(own_mounts if k else input_mounts + own_mounts)]
+        elif k == 0:
+            lines += [
+                "",
+                *command(0, ["send", *inputs], *own, f"{attach} --quiet"),
+                *volumes(input_mounts + own_mounts),
+            ]
+        else:
+            lines += [
+                "",
+                *command(k, f"receive --id {k} --into {folder.copies(k).name} --once {attach} --quiet"),
+            ]
     return "\n".join([*lines, "", "networks:", "  link:", "    internal: true", ""])
 
 

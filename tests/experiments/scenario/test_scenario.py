@@ -47,6 +47,8 @@ EVERY_KEY = {
     "field_bits": "1",
     "policy": "2,4,6",
     "scheme": "Coded",
+    "protocol": "Turncast",
+    "time_limit": "90 min",
     "duplex": "full",
     "ack_interference": "yes",
     "blocks_per_turn": "1",

@@ -8,12 +8,12 @@ import statistics
 import pytest
 
 from turncast import experiments
+from turncast.experiments.own.policy import OwnPolicy
 from turncast.experiments.prediction.expectation import predict
 from turncast.experiments.scenario.loading import load_scenario
 from turncast.experiments.scenario.saving import to_toml
 from turncast.experiments.sweeps.results import mean_over_seeds
 from turncast.experiments.sweeps.trial import Outcome, Trial, run_trial
-from turncast.experiments.testbed.own_policy import OwnPolicy
 from turncast.experiments.testbed.random_payload import filler_size, filler_source
 from turncast.experiments.testbed.virtual import run_virtual
 
@@ -36,7 +36,7 @@ class Creeping:
 
 def runs(scenario, count, blocks):
     text, size, policy = to_toml(scenario), filler_size(scenario, blocks), OwnPolicy.from_object(Creeping)
-    return [run_trial(Trial(text, seed, size, policy=policy)) for seed in range(count)]
+    return [run_trial(Trial(text, seed, size, code=policy)) for seed in range(count)]
 
 
 def timed(scenario, seed, blocks):
