@@ -11,6 +11,7 @@ keeps breaking. Only a receiver that answers none of them is given up.
 """
 
 import hashlib
+import random
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -210,21 +211,28 @@ class BlockSender(EventQueue):
             size = self._policy.burst([belief.need for belief in self._beliefs])
             require_range("The policy's burst", size, 1, MAX_BURST)
         end = self._cursor + size * plan.packet
-        until = end if plan.continuous else end + plan.wait + self._stretch + self._backoff(awaited)
+        until = end if plan.continuous else end + plan.wait + self._extra_wait(awaited)
         self._events.append(BurstSent(self._cursor, end, self._rounds, self._block, size))
         self._rounds += 1
         return _Round(size, plain, awaited, end + plan.wait, until)
 
-    def _backoff(self, awaited: Sequence[int]) -> int:
-        """What the silence of these receivers adds to T_w."""
+    def _extra_wait(self, awaited: Sequence[int]) -> int:
+        """What late ACKs, and the silence of these receivers, add to T_w."""
         plan, beliefs = self._plan, [self._beliefs[index] for index in awaited]
         if any(belief.give_up_at is not None for belief in beliefs):
-            draw = hashlib.sha256(b"backoff %d" % self._packets + self._seed).digest()
-            return int.from_bytes(draw) % (plan.timeout // _LAST_CALLS + 1)
+            return self._last_call_wait()
         excess = max(belief.missed for belief in beliefs) - plan.patience + 1
         if excess <= 0:
-            return 0
-        return min(max(plan.wait, _SHORTEST_BACKOFF) << min(excess, 30), plan.timeout // 4)
+            return self._stretch
+        return self._stretch + min(max(plan.wait, _SHORTEST_BACKOFF) << min(excess, 30), plan.timeout // 4)
+
+    def _last_call_wait(self) -> int:
+        """One stall of our own can leave a long stretch, so that gets only about half of the time."""
+        draws = random.Random(self._seed + self._packets.to_bytes(8))
+        jitter = self._plan.timeout // _LAST_CALLS
+        usual = self._plan.wait + jitter
+        stretched = draws.random() * (usual + self._stretch) < usual
+        return round(draws.random() * jitter) + (self._stretch if stretched else 0)
 
     def _transmit(self, round: _Round) -> Transmission:
         # A continuous sender commits one frame at a time, since any ACK may end the block.

@@ -22,6 +22,20 @@ def test_a_link_that_is_out_for_70_percent_of_every_period_is_survived(protocol,
     assert confirmed(0, link, [12_000], protocol=protocol) == 2
 
 
+def test_one_very_late_ack_does_not_leave_the_last_calls_few():
+    cores, _ = block_stations(2, receivers=1, patience=3, timeout=30 * SECOND)
+    bench = Bench(**cores).run(until=20 * MILLISECOND)
+    sender = bench.stations.pop("s")  # it stalls for 2 s, and then finds the ACK
+    bench.run(until=SECOND)
+    ((_, _, ack),) = [each for each in bench.aired if each[1] == "r1"]
+    sender.receive([ack], 2 * SECOND)
+    bench = Bench(s=sender)
+    bench.now = 2 * SECOND
+    bursts = bench.run().of("s", BurstSent)
+    assert bursts[1].time - bursts[0].end > 3 * SECOND
+    assert sum(burst.time > bench.ended().time - 15 * SECOND for burst in bursts) > 10
+
+
 def unanswered(timeout):
     """The bursts to a receiver that is not there, and when the sender ended."""
     cores, _ = block_stations(1, receivers=1, patience=3, timeout=timeout)
