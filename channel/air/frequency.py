@@ -121,9 +121,12 @@ class Frequency:
             self._air(station, start, list(frames[first : first + most]))
             start = transmitter.free_at
 
-    def notify(self, station: int, time: int, notice: bytes) -> None:
+    def _notify_sent(self, station: int, time: int, frames: int) -> None:
         if self._settings.notices:
-            heapq.heappush(self._agenda, [time, station, station, 0, [(time, station, notice, station)]])
+            self.notify(station, time, sent_notice(frames))
+
+    def notify(self, station: int, time: int, notice: bytes) -> None:
+        heapq.heappush(self._agenda, [time, station, station, 0, [(time, station, notice, station)]])
 
     def advance(self, now: int) -> list[Delivery]:
         deliveries: list[Delivery] = []
@@ -218,7 +221,7 @@ class Frequency:
         sizes = [len(frame) + settings.overhead for frame in frames]
         edges = source.transmitter.send(start, sizes)
         end, stale = edges[-1], self.now - self.memory
-        self.notify(station, end, sent_notice(len(frames)))
+        self._notify_sent(station, end, len(frames))
         if settings.duplex == "half":
             source.listener.deaf.forget(stale)
             source.listener.deaf.add(start - settings.turnaround, end + settings.turnaround)
@@ -260,7 +263,7 @@ class Frequency:
             Passage(edges, (), frames, [path.delay_at(time)] * count, bytearray(fate.encode() * count))
             for path in self._stations[station].paths.values()
         ]
-        self.notify(station, time, sent_notice(count))
+        self._notify_sent(station, time, count)
         # Settled at once: waiting for the frames ahead of it would let an overload fill the memory.
         self._settle(max(time, self.now), _Run(station, edges, frames, passages), dropped=True)
 

@@ -58,13 +58,14 @@ class Proxy(Server):
         if not self._once:
             self._epoch = self._progress_at
         slack = int(self._slack / self._timing.speed)
+        batching = 0 if self._settings.notices else slack  # a station waits for each notice before it goes on
         next_tending = next_batch = busy_at = 0
         while not self._waiter.stopped and self.failure is None:
             wall = time.monotonic_ns()
             self._read()
             if wall >= next_batch and (woken := self._hand_over(wall)):
                 # Batching spends some of the slack on fewer wake-ups, which are most of a busy host's work.
-                next_batch = wall + min(slack // 10 + woken * _WAKE_UP, slack // 3)
+                next_batch = wall + min(batching // 10 + woken * _WAKE_UP, batching // 3)
             if wall >= next_tending or self._stalled:
                 self._tend_stations(time.monotonic_ns())
                 next_tending = wall + (RETRY if self._stalled else _TENDING)
@@ -90,7 +91,8 @@ class Proxy(Server):
             if seat is None or not seat.ready:
                 continue
             seat.stream.post(entries)
-            self._meter.handed_over(self._now(), station, [entry[0] for entry in entries])
+            if frames := [due for due, source, _ in entries if source != station]:  # and not notices
+                self._meter.handed_over(self._now(), station, frames)
             self._flush(seat)
         self._report_medium()
         return len(batches)

@@ -41,7 +41,7 @@ class ProtocolCore(EventQueue):
         super().__init__()
         self.done = False
         self.deadline: int | None = 0
-        self._number, self._settings, self._data = number, settings, data
+        self.number, self._settings, self._data = number, settings, data
         self._state = State()
         self._stepper = Stepper(
             code, function, Station(number, settings, data, self._state), self._state, watchdog
@@ -60,6 +60,11 @@ class ProtocolCore(EventQueue):
         return self._state.copy
 
     @property
+    def awaits_notice(self) -> bool:
+        """Whether it has frames of which the medium has yet to say that they have left."""
+        return self._unsent > 0
+
+    @property
     def place(self) -> str | None:
         """The user's line on which it waits."""
         return self._stepper.place
@@ -67,7 +72,7 @@ class ProtocolCore(EventQueue):
     def receive(self, frames: Sequence[bytes], now: int, origin: Hashable = None) -> None:
         if self.done:
             return
-        if origin == self._number:
+        if origin == self.number:
             for notice in frames:
                 self._take_notice(notice, now)
             return
@@ -86,13 +91,14 @@ class ProtocolCore(EventQueue):
             return []
         if now > self._state.now:
             self._state.now, self._waits_at_once = now, 0
+        if self._wait.frames and self.number == 0:
+            self._note_burst(len(self._wait.frames), now)
         self._wait = wait = self._run(self._wait)
         self.deadline = None
         if wait is None:
             return self._returned(now)
         if wait.frames:
-            self._burst_start, self._unsent = max(now, self._talks_from), len(wait.frames)
-            return [Transmission(self._burst_start, self._burst_start, wait.frames)]  # the medium ends it
+            return [self._send(wait.frames, now)]
         if wait.duration is not None and now + wait.duration < _LATEST:
             self.deadline = now + wait.duration
         return []
@@ -113,10 +119,24 @@ class ProtocolCore(EventQueue):
                 return wait
             ended = wait
 
+    def _send(self, frames: Sequence[bytes], now: int) -> Transmission:
+        """Where the airtime says when they have left, not asking the medium keeps a fast link punctual."""
+        start = self._burst_start = max(now, self._talks_from)
+        if self._settings.sends_at_once:
+            self.deadline = start + sum(self._settings.airtime(len(frame)) for frame in frames)
+        else:
+            self._unsent = len(frames)
+        return Transmission(start, self.deadline or start, frames)
+
+    def _note_burst(self, frames: int, now: int) -> None:
+        self._events.append(BurstSent(self._burst_start, now, self._bursts, 0, frames))
+        self._bursts += 1
+        self._frames += frames
+
     def _returned(self, now: int) -> list[Transmission]:
         """The station stays, and its log goes on to say what it could have heard."""
         self._inbox.clear()
-        if self._number:
+        if self.number:
             return []
         size = len(self._data or b"")
         blocks = ceil_div(size, self._settings.block_bytes)
@@ -128,14 +148,8 @@ class ProtocolCore(EventQueue):
         if notice == notices.ENDED:
             return self._end(now)
         self._unsent -= notices.frames_sent(notice)
-        if self._wait and self._wait.frames and not self._unsent:
+        if not self._unsent:
             self.deadline = now
-            if self._number == 0:
-                self._events.append(
-                    BurstSent(self._burst_start, now, self._bursts, 0, len(self._wait.frames))
-                )
-            self._bursts += 1
-            self._frames += len(self._wait.frames)
 
     def _end(self, now: int) -> None:
         self.done, self.deadline, self._state.now = True, None, now
@@ -144,7 +158,7 @@ class ProtocolCore(EventQueue):
         # `Recorded` is an event of the testbed alone, which `node` does not know.
         records: list[Any] = [Recorded(now, name, *latest) for name, latest in self._state.records.items()]
         self._events += records
-        if self._number:
+        if self.number:
             self._events.append(ReceiveEnded(now, Status.COMPLETE, "", _files(self.copy)))
 
 

@@ -11,8 +11,9 @@ from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
+from turncast.channel.air.transmitter import airtime
 from turncast.experiments.own.code import brief
-from turncast.node.core import SECOND, ceil_div
+from turncast.node.core import SECOND
 
 _FOR_EVER = 1 << 60  # nanoseconds, which are 36 years
 _MOST_RECORDS = 256  # names at one station
@@ -33,6 +34,10 @@ class StationSettings:
     turnaround: int  # from hearing a frame to sending one
     linger: int  # from station 0's return until its last frames have arrived
     seed: str | None  # in hex; without it, every run draws its own
+    sends_at_once: bool  # so that frames have left after their `airtime`, and the medium sends no notice
+
+    def airtime(self, size: int) -> int:
+        return airtime(size + self.overhead, self.rate)
 
 
 @dataclass(slots=True)
@@ -77,9 +82,7 @@ class Station:
         """How long this station takes to send a frame of `size` bytes, with the link's overhead."""
         if not 0 <= _number("airtime", size) < math.inf:
             raise ValueError(f"airtime() takes a size in bytes, not {brief(size)}.")
-        return (
-            ceil_div(8 * (math.ceil(size) + self._settings.overhead) * SECOND, self._settings.rate) / SECOND
-        )
+        return self._settings.airtime(math.ceil(size)) / SECOND
 
     def send(self, *frames: bytes) -> Awaitable[None]:
         """Send the frames back to back, and return when the last has left."""

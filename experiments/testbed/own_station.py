@@ -9,11 +9,11 @@ from pathlib import Path
 
 from turncast.channel.live.client import ChannelLink
 from turncast.experiments.own.core import ProtocolCore
+from turncast.experiments.own.driver import Driver
 from turncast.experiments.own.protocol import OwnProtocol, ProtocolFunction
 from turncast.experiments.own.watchdog import Watchdog
 from turncast.experiments.runs.logs import LogWriter
 from turncast.experiments.testbed.briefing import Briefing
-from turncast.node.links.driver import drive
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,7 +56,7 @@ async def _run_station(
         role, told = "receiver" if seat.number else "sender", json.loads(link.briefing)
         log = stack.enter_context(LogWriter(seat.log, role, seat.number, told)) if seat.log else None
         try:
-            await drive(core, link, log.write if log else lambda event: None)
+            await Driver(core, link, log.write if log else lambda event: None).run()
         except EOFError:
             raise ConnectionError("The channel was stopped before station 0 had returned.") from None
     if seat.file and core.copy is not None:

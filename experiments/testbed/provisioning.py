@@ -72,17 +72,18 @@ def station_settings(scenario: Scenario, seed: int | None) -> list[StationSettin
     sender = StationSettings(
         protocol=scenario.own_protocol or "",
         receivers=scenario.receivers,
-        rate=scenario.rate,
+        rate=scenario.rates.first,
         overhead=scenario.overhead,
         mtu=min(scenario.mtu or frame_sizes(scenario)[0], MAX_FRAME),
         longest_frame=min(scenario.mtu or MAX_FRAME, MAX_FRAME),
+        sends_at_once=scenario.sends_at_once,
         block_bytes=scenario.block_packets * scenario.payload,
         turnaround=scenario.turnaround if scenario.duplex == "half" else 0,
         linger=linger + 1,  # so that stations still act on a frame that arrives at the last moment
         seed=_derived_seed("station 0", seed),
     )
     return [sender] + [
-        replace(sender, rate=scenario.ack_rate or scenario.rate, seed=_derived_seed(f"station {k}", seed))
+        replace(sender, rate=scenario.ack_rates.first, seed=_derived_seed(f"station {k}", seed))
         for k in range(1, scenario.receivers + 1)
     ]
 

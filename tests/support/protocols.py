@@ -28,6 +28,12 @@ async def chatter(station):
         await station.send(b"still here")
 
 
+async def hurried(station):
+    """Each frame takes far less time than a message to the channel and back."""
+    for _ in range(500 if station.number == 0 else 0):
+        await station.send(bytes(10))
+
+
 async def failing(station):
     await station.sleep(0.25)
     if station.number == 2:

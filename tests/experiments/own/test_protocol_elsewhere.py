@@ -28,8 +28,10 @@ def elsewhere(tmp_path, monkeypatch):
     [
         {"protocol_from": f"{FILE}:roll_call", "topology": "mesh", "loss": "20%", "turnaround": "5 ms"},
         {"protocol": protocols.chatter},
+        {"protocol": protocols.chatter, "rate_changes": "20 kbit/s at 200 ms"},
+        {"protocol": protocols.hurried},
     ],
-    ids=["file", "function"],
+    ids=["file", "function", "changing rate", "short frames"],
 )
 def test_both_clocks_give_one_digest(keys):
     runs = (run(clock="real", speed=speed, **keys) for speed in (1, 0.4, 0.1))
