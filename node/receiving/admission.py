@@ -52,7 +52,7 @@ def admit(claimant: Reception, receptions: Collection[Reception], store: Store, 
 
 def _wait(claimant: Reception, waited: int, now: int, refusal: str) -> bool:
     """A sender that hears our answers would call for ever, so it is refused once its timeout has passed."""
-    if claimant.guard.nonce and waited > claimant.patience * 4 // 5:
+    if claimant.guard.nonce and waited > claimant.idle.timeout:
         claimant.end(now, Status.BUSY, refusal)
     return False
 
@@ -63,16 +63,17 @@ def _is_surely_earlier(other: Reception, claimant: Reception) -> bool:
 
 
 def _yields_to(claimant: Reception, rival: Reception, now: int) -> bool:
-    alive = now - rival.heard_at < _ALIVE
+    alive = now - rival.idle.heard_at < _ALIVE
     return not _is_surely_earlier(rival, claimant) or (claimant.guard.arrival.replayable and alive)
 
 
 def _stale(claimant: Reception, others: list[Reception], now: int) -> list[Reception]:
     """Those that the claimant may displace, the quietest first."""
     live = not claimant.guard.arrival.replayable
-    quiet = (each for each in others if now - each.heard_at > _STALE)
+    quiet = (each for each in others if now - each.idle.heard_at > _STALE)
     return sorted(
-        (each for each in quiet if live or _is_surely_earlier(each, claimant)), key=lambda each: each.heard_at
+        (each for each in quiet if live or _is_surely_earlier(each, claimant)),
+        key=lambda each: each.idle.heard_at,
     )
 
 
@@ -90,4 +91,4 @@ def _worth(reception: Reception) -> tuple[bool, bool, int, bool, int]:
     """Least for those that have ended, and then for those most like a recording."""
     stamp = reception.guard.arrival.stamp
     running = reception.status is Status.RECEIVING
-    return running, reception.counts, stamp.time if stamp else 0, reception.begun, reception.heard_at
+    return running, reception.counts, stamp.time if stamp else 0, reception.begun, reception.idle.heard_at

@@ -1,14 +1,17 @@
 """One transfer of the block protocol, at a receiver."""
 
 import hashlib
+from collections import deque
 from collections.abc import Hashable
 
 from turncast.coding import Decoder, Field
+from turncast.node.core import Transmission
 from turncast.node.events import AckSent, RankRaised, Status
 from turncast.node.neighbours.cluster import Cluster
 from turncast.node.receiving.assembly import Assembly
 from turncast.node.receiving.reception import Reception, Station
 from turncast.node.settings import MAX_BLOCKS, BlockPlan
+from turncast.node.turns.return_path import ReturnPath
 from turncast.node.wire.frames import BlockAck, BlockData, FrameError, follows
 
 _LARGE_FIELD = 16
@@ -31,11 +34,16 @@ class BlockReception(Reception):
         self._rank = 0
         self._unranked: list[int] = []  # when the packets came that `_rank` does not count yet
         self._lacking = 0
+        # Each frame tells when its burst ends. The latest of the last few is proof against reordering.
+        self._burst_ends: deque[int] = deque(maxlen=8)
+        self._owes_ack = False
+        self._path = ReturnPath()
         self._repeats = 0  # cycles heard since the rank last rose
+        self._cluster: Cluster | None = None
         if station.sharing:
             size = self._field.packed_size(self._count) + self._field.coded_size(plan.geometry.payload)
-            self.cluster = Cluster(station.number, size, station.sharing, lambda block: block >= self._block)
-            self.cluster.taking = station.wire.keyed or not station.store.ordered
+            self._cluster = Cluster(station.number, size, station.sharing, lambda block: block >= self._block)
+            self._cluster.taking = station.wire.keyed or not station.store.ordered
 
     def on_data(self, frame: BlockData, size: int, now: int, origin: Hashable) -> None:
         head = self._head_size(frame)
@@ -55,37 +63,42 @@ class BlockReception(Reception):
         if frame.round != self._round or self.dismissed:
             return
         self._heard.add(frame.remaining)
-        self.heard_at = now
-        self._acks.credit += size if origin == self._acks.origin else 0
+        self.idle.hear(now)
+        self._path.earn(size, origin)
         if not self._plan.continuous:
             # The sender may have missed our last ACK, so a finished block is answered too.
-            self._acks.owe(now + frame.remaining * self._plan.packet)
-        elif not self._acks.owed and (
+            self._owe_ack(now + frame.remaining * self._plan.packet)
+        elif not self._owes_ack and (
             before < self._rank == self._count or (len(self._heard) == 1 and self._answers_cycle())
         ):
-            self._acks.owe(now)
-        if self.cluster:
-            self.cluster.hear_burst(self._turn, max(self._acks.burst_ends), now)
-            self.cluster.hear_packet(frame.block, frame.round << 16 | frame.remaining, frame.body, now)
+            self._owe_ack(now)
+        if self._cluster:
+            self._cluster.hear_burst(self._turn, max(self._burst_ends), now)
+            self._cluster.hear_packet(frame.block, frame.round << 16 | frame.remaining, frame.body, now)
 
     @property
     def _turn(self) -> int:
         return (self._block << 16 | self._round) + 1
 
+    @property
+    def cluster(self) -> Cluster | None:
+        return self._cluster
+
     def _learn(self, cluster: Cluster, now: int) -> None:
         if self._timed < cluster.turn <= MAX_BLOCKS << 16 and not self.dismissed:
             self._timed = cluster.turn
             if cluster.turn >= self._turn:
-                self._go_to(*divmod(cluster.turn - 1, 1 << 16), now, self._acks.origin)
-                if not self._acks.burst_ends:
-                    self._acks.owe(cluster.end)
+                self._go_to(*divmod(cluster.turn - 1, 1 << 16), now, self._path.origin)
+                if not self._burst_ends:
+                    self._owe_ack(cluster.end)
         head = self._field.packed_size(self._count)
         for block, number, body in cluster.take_recovered():
             round, remaining = divmod(number, 1 << 16)
             if self._block <= block < MAX_BLOCKS:
-                self._go_to(block, round & 0xFFFF, now, self._acks.origin)
-                self.begun, self.heard_at = True, now
-                self._acks.credit += len(body)
+                self._go_to(block, round & 0xFFFF, now, self._path.origin)
+                self.begun = True
+                self.idle.hear(now)
+                self._path.earn(len(body), self._path.origin)
                 if round == self._round:
                     self._heard.add(remaining)
                 if self._decoder is not None:
@@ -99,8 +112,14 @@ class BlockReception(Reception):
         self._round = round
         self._heard.clear()
         # With no pauses, the next cycle can begin before our slot has come.
-        if not (self._plan.continuous and self._acks.owed):
-            self._acks.follow(origin)
+        if not (self._plan.continuous and self._owes_ack):
+            self._burst_ends.clear()
+            self._owes_ack = False
+            self._path.follow(origin)
+
+    def _owe_ack(self, burst_end: int) -> None:
+        self._burst_ends.append(burst_end)
+        self._owes_ack = True
 
     def _answers_cycle(self) -> bool:
         """ACKs could collide, or jam one packet, in every cycle. So old news is told ever less often.
@@ -141,9 +160,9 @@ class BlockReception(Reception):
         self._block, self._rank, self._lacking = block, 0, (1 << self._count) - 1
         if self.status is Status.RECEIVING:
             self._decoder = Decoder(self._field, self._count, self._plan.geometry.payload)
-        self._acks.owed = False
-        if self.cluster:
-            self.cluster.pool.forget(block)
+        self._owes_ack = False
+        if self._cluster:
+            self._cluster.pool.forget(block)
 
     def _add(self, decoder: Decoder, head: bytes, row: bytes, now: int) -> None:
         if self._plan.scheme == "coded":
@@ -172,11 +191,10 @@ class BlockReception(Reception):
         self._decoder = None
 
     def _ack_time(self) -> int | None:
-        return (
-            max(self._acks.burst_ends) + self._wait if self._acks.owed and not self._station.silent else None
-        )
+        return max(self._burst_ends) + self._wait if self._owes_ack else None
 
-    def _ack(self, now: int) -> list[bytes]:
+    def _ack(self, now: int) -> list[Transmission]:
+        self._owes_ack = False
         if self._decoder is not None:
             self._update_rank(self._decoder)
         # A block that the sink has not taken yet still counts as needed, which holds the sender back.
@@ -186,8 +204,5 @@ class BlockReception(Reception):
             bitmap = self._lacking.to_bytes(-(-self._count // 8), "little")
         self._station.events.append(AckSent(now, self._block, need))
         head = self.transfer, self._block, self._round, self._station.number
-        return [
-            self._station.wire[1].encode(
-                BlockAck(*head, need, min(len(self._heard), 0xFFFF), self.status, bitmap)
-            )
-        ]
+        ack = BlockAck(*head, need, min(len(self._heard), 0xFFFF), self.status, bitmap)
+        return self._path.send([self._station.wire[1].encode(ack)], now)

@@ -1,7 +1,6 @@
 """The receiver's core: sorts frames into transfers, and bounds how many of them it keeps."""
 
 import hashlib
-from collections import deque
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -14,6 +13,7 @@ from turncast.node.neighbours.echoes import Echoes
 from turncast.node.neighbours.sharing import Sharing
 from turncast.node.receiving import admission
 from turncast.node.receiving.block_reception import BlockReception
+from turncast.node.receiving.early import Early, EarlyFrames
 from turncast.node.receiving.file_reception import FileReception
 from turncast.node.receiving.gathering import DENSE, SPAN, Gathering
 from turncast.node.receiving.reception import Reception, Station
@@ -21,13 +21,14 @@ from turncast.node.settings import MAX_RECEIVERS, BlockPlan, Stamp, require_rang
 from turncast.node.storage.interfaces import Store
 from turncast.node.storage.seen import drop_oldest
 from turncast.node.wire.batch import Batch
-from turncast.node.wire.encrypted import Held, KeyAwaited
+from turncast.node.wire.encrypted import KeyAwaited, hint
 from turncast.node.wire.frames import (
     ENCRYPTED,
     PROBE_FINGERPRINT,
     BlockData,
     Close,
     Data,
+    DataRun,
     Frame,
     FrameError,
     Offer,
@@ -36,9 +37,9 @@ from turncast.node.wire.frames import (
 from turncast.node.wire.side import Echo, parse_message
 from turncast.node.wire.versions import Versions
 
-_MAX_DISMISSED = 1_024
-_MAX_EARLY_BYTES = 4 << 20
-_REFUSED_PATIENCE = 3 * SECOND
+_MAX_DISMISSED = 1_024  # transfers whose late frames are ignored; far more than can be on the air at once
+_FEWEST_TOGETHER = 3  # frames that repay being parsed as one run
+_REFUSED_TIMEOUT = 2 * SECOND  # for which a receiver that is leaving still tells other senders so
 
 
 class Receiver(EventQueue):
@@ -85,8 +86,7 @@ class Receiver(EventQueue):
         self._seed, self._once, self._plan, self._ack_wait = seed, once, plan, ack_wait
         self._receptions: dict[int, Reception] = {}
         self._dismissed: dict[int, Stamp | None] = {}
-        self._early: deque[tuple[Data | Offer, int, int, Hashable]] = deque()  # came before the terms
-        self._early_bytes = 0
+        self._early = EarlyFrames()
         self._ended = self._succeeded = False
         self._gathering: Gathering | None = None
         self._latest = -SECOND  # when a frame last came
@@ -139,52 +139,57 @@ class Receiver(EventQueue):
             self._tidy(gathering.times[-1])
 
     def _take(self, frames: Sequence[bytes], times: list[int], origin: Hashable) -> None:
-        first = 0
-        for run in self._station.wire.runs(frames) if len(frames) > 2 and origin != NEIGHBOURS else [frames]:
+        first, many = 0, len(frames) >= _FEWEST_TOGETHER and origin != NEIGHBOURS
+        for run in self._station.wire.runs(frames) if many else [frames]:
             arrivals = times[first : (first := first + len(run))]
-            if len(run) < 3 or origin == NEIGHBOURS:
-                self._take_each(run, arrivals, origin)
-            else:
-                self._take_together(run, arrivals, origin)
+            parsed = self._station.wire.parse_run(run) if many and len(run) >= _FEWEST_TOGETHER else None
+            if parsed is not None:
+                self._hearing.note_packets(arrivals)
+                with suppress(FrameError):
+                    if self._take_data(parsed, len(run[-1]), arrivals[-1], origin):
+                        continue
+            for raw, now in zip(run, arrivals, strict=True):  # each needs a closer look
+                self._take_frame(raw, now, origin, counted=parsed is not None)
 
-    def _take_together(self, run: Sequence[bytes], times: list[int], origin: Hashable) -> None:
-        """The fast way for ordinary data, unless a frame needs a closer look."""
-        parsed = self._station.wire.parse_run(run)
-        reception = parsed and self._receptions.get(parsed.last.transfer)
-        if parsed is None or not isinstance(reception, FileReception):
-            return self._take_each(run, times, origin)
-        self._hearing.note_packets(times)
-        with suppress(FrameError):
-            if reception.on_data(parsed.last, len(run[-1]), times[-1], origin, parsed):
-                return
-        self._take_each(run, times, origin, noted=True)
+    def _take_frame(self, raw: bytes, now: int, origin: Hashable, *, counted: bool) -> None:
+        """It is `counted` if the record of what was heard has it already."""
+        try:
+            frame = self._parse_either(raw) if self._other_wire else self._station.wire.parse(raw)
+            if type(frame) is Side or origin == NEIGHBOURS:
+                return self._take_from_neighbour(frame, now)
+            if not counted:
+                self._hearing.note(now, 1, type(frame) is Data or type(frame) is BlockData)
+            if type(frame) is not Data:
+                self._dispatch(frame, raw, now, origin)
+            elif not self._take_data(DataRun.of(frame), len(raw), now, origin) and not self._is_dismissed(
+                frame
+            ):
+                self._keep_early(frame.transfer, Early(raw, now, origin, is_data=True))
+            if self._station.sharing and not counted and isinstance(frame, Offer | Close):
+                self._pass_on(frame, raw, now)
+        except KeyAwaited:
+            if origin != NEIGHBOURS:
+                if not counted:
+                    self._hearing.note(now, 1, 1)
+                self._keep_early(hint(raw), Early(raw, now, origin, is_data=True))
+        except FrameError as error:
+            self._events.append(Dropped(now, str(error)))
 
-    def _take_each(
-        self, frames: Sequence[bytes], times: list[int], origin: Hashable, noted: bool = False
-    ) -> None:
-        parse = self._parse_either if self._other_wire else self._station.wire.parse
-        receptions = self._receptions
-        for raw, now in zip(frames, times, strict=True):
-            try:
-                frame = parse(raw)
-                if type(frame) is Side or origin == NEIGHBOURS:
-                    self._take_from_neighbour(frame, now)
-                    continue
-                if not noted:
-                    self._hearing.note(now, 1, type(frame) is Data or type(frame) is BlockData)
-                self._open_held(frame)
-                reception = receptions.get(frame.transfer)
-                if type(frame) is Data and type(reception) is FileReception:
-                    if not reception.on_data(frame, len(raw), now, origin):
-                        self._keep_early(frame, len(raw), now, origin)
-                else:
-                    self._dispatch(frame, reception, len(raw), now, origin)
-                    if self._station.sharing and isinstance(frame, Offer | Close):
-                        self._pass_on(frame, raw, now)
-            except KeyAwaited:
-                self._hold(raw, now, origin)
-            except FrameError as error:
-                self._events.append(Dropped(now, str(error)))
+    def _take_data(self, run: DataRun, size: int, now: int, origin: Hashable) -> bool:
+        reception = self._receptions.get(run.last.transfer)
+        if isinstance(reception, BlockReception):
+            raise FrameError("not meant for a receiver of this transfer")
+        return isinstance(reception, FileReception) and reception.on_data(run, size, now, origin)
+
+    def _keep_early(self, awaited: int | bytes | None, early: Early) -> None:
+        self._hearing.spare(early.is_data)  # until it is taken up, which it may never be
+        self._early.keep(awaited, early)
+
+    def _take_early(self, offer: Offer, raw: bytes) -> None:
+        """Take up the frames that have waited for this offer."""
+        for frame, arrival, origin, is_data in self._early.take(offer.transfer, hint(raw)):
+            self._hearing.spare(-is_data)
+            self._take_frame(frame, arrival, origin, counted=True)
 
     def _parse_either(self, raw: bytes) -> Frame:
         """Commands trim a key file and programs need not, so we follow whichever form was heard last.
@@ -201,28 +206,6 @@ class Receiver(EventQueue):
                 raise error from None
         self._station, self._other_wire = replace(self._station, wire=self._other_wire), self._station.wire
         return frame
-
-    def _hold(self, raw: bytes, now: int, origin: Hashable) -> None:
-        """Encrypted data that came before any offer of its sender."""
-        if origin == NEIGHBOURS:
-            return
-        self._hearing.note(now, 1, 1)
-        self._hearing.spare()  # until it is opened, which it may never be
-        for form in self._station.wire, self._other_wire:
-            if form and form.encrypted:
-                form.encrypted.check.hold(Held(raw, now, origin))
-
-    def _open_held(self, latest: Frame) -> None:
-        if type(latest) is not Offer or not (wire := self._station.wire.encrypted):
-            return
-        for raw, arrival, origin in wire.check.release():
-            try:
-                data = wire.parse(raw)
-                assert isinstance(data, Data)
-                self._hearing.spare(-1)
-                self._keep_early(data, len(raw), arrival, origin)
-            except FrameError as error:
-                self._events.append(Dropped(arrival, str(error)))
 
     def _pass_on(self, frame: Offer | Close, raw: bytes, now: int) -> None:
         if isinstance(reception := self._receptions.get(frame.transfer), FileReception) and reception.cluster:
@@ -243,11 +226,9 @@ class Receiver(EventQueue):
             echoed = station.wire.parse(message.frame)
             if echoed.transfer != frame.transfer or not isinstance(echoed, Offer | Close):
                 raise FrameError("echoes what is no offer of this transfer")
-            self._open_held(echoed)
             if reception is None and isinstance(echoed, Offer) and echoed.terms:
                 reception = self._begin(echoed, now)
-                assert isinstance(reception, FileReception)
-                self._replay_early(reception, now)
+                self._take_early(echoed, message.frame)
             if isinstance(reception, FileReception):
                 reception.on_echo(echoed, len(frame.body), now)
 
@@ -273,27 +254,25 @@ class Receiver(EventQueue):
             reception.abandon(now, Status.SILENT, reason)
         self._tidy(now)
 
-    def _dispatch(
-        self, frame: Frame, reception: Reception | None, size: int, now: int, origin: Hashable
-    ) -> None:
-        if reception is None:
-            if self._is_dismissed(frame) or isinstance(frame, Close):
+    def _dispatch(self, frame: Frame, raw: bytes, now: int, origin: Hashable) -> None:
+        """Any frame from a sender but the file protocol's data."""
+        if (reception := self._receptions.get(frame.transfer)) is None:
+            terms = frame.terms if isinstance(frame, Offer) else None
+            is_probe = terms is not None and terms.fingerprint == PROBE_FINGERPRINT
+            if self._is_dismissed(frame) or isinstance(frame, Close) or is_probe:
                 return
-            if isinstance(frame, Offer) and frame.terms and frame.terms.fingerprint == PROBE_FINGERPRINT:
-                return
-            if isinstance(frame, Data) or (isinstance(frame, Offer) and frame.terms is None):
-                self._keep_early(frame, size, now, origin)
-                return
+            if isinstance(frame, Offer) and terms is None:
+                return self._keep_early(frame.transfer, Early(raw, now, origin, is_data=False))
             reception = self._begin(frame, now)
-            if isinstance(reception, FileReception) and reception.version > 1:
-                self._replay_early(reception, now)  # first, so that their sequence numbers rise
+            if isinstance(frame, Offer):
+                self._take_early(frame, raw)  # first, so that the listener hears them in their order
         if isinstance(frame, Close):
             reception.dismiss(now)
         elif isinstance(frame, BlockData) and isinstance(reception, BlockReception):
-            reception.on_data(frame, size, now, origin)
+            reception.on_data(frame, len(raw), now, origin)
         elif isinstance(frame, Offer) and isinstance(reception, FileReception):
-            reception.on_offer(frame, size, now, origin)
-            self._replay_early(reception, now)
+            reception.on_offer(frame, len(raw), now, origin)
+            self._take_early(frame, raw)
         else:
             raise FrameError("not meant for a receiver of this transfer")
 
@@ -339,31 +318,6 @@ class Receiver(EventQueue):
     def _claim(self, claimant: Reception, now: int) -> bool:
         return admission.admit(claimant, self._receptions.values(), self._station.store, now)
 
-    def _keep_early(self, frame: Data | Offer, size: int, now: int, origin: Hashable) -> None:
-        self._early.append((frame, size, now, origin))
-        self._early_bytes += size + 256  # the objects around a short frame weigh more than it does
-        self._hearing.spare(type(frame) is Data)  # until it is replayed, which it may never be
-        while self._early_bytes > _MAX_EARLY_BYTES:
-            self._early_bytes -= self._early.popleft()[1] + 256
-
-    def _replay_early(self, reception: FileReception, now: int) -> None:
-        if not any(frame.transfer == reception.transfer for frame, *_ in self._early):
-            return
-        early, self._early, self._early_bytes = self._early, deque(), 0
-        for frame, size, arrival, origin in early:
-            self._hearing.spare(-(type(frame) is Data))
-            try:
-                ours = frame.transfer == reception.transfer
-                if ours and isinstance(frame, Offer):
-                    reception.on_offer(frame, size, arrival, origin)
-                elif not (
-                    ours and isinstance(frame, Data) and reception.on_data(frame, size, arrival, origin)
-                ):
-                    self._keep_early(frame, size, arrival, origin)
-            except FrameError as error:
-                self._events.append(Dropped(arrival, str(error)))
-        reception.heard_at = now
-
     def _tidy(self, now: int) -> None:
         while len(self._receptions) > 1 and (spare := admission.surplus(self._receptions.values())):
             spare.abandon(now, Status.SILENT, "Too many transfers were waiting for room.")
@@ -376,7 +330,7 @@ class Receiver(EventQueue):
         for reception in list(self._receptions.values()):
             if self._succeeded and reception.status is not Status.COMPLETE:
                 reception.end(now, Status.BUSY, "Refused: this receiver takes one transfer, and has had it.")
-                reception.patience = min(reception.patience, _REFUSED_PATIENCE)
+                reception.idle.shorten(_REFUSED_TIMEOUT)
             if reception.over:
                 self._remove(reception)
 

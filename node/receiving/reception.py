@@ -4,20 +4,18 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
-from turncast.node.core import MILLISECOND, NEIGHBOURS, SECOND, Transmission
+from turncast.node.core import NEIGHBOURS, SECOND, Transmission
 from turncast.node.events import Event, ReceiveEnded, Status
 from turncast.node.hearing import Hearing
 from turncast.node.neighbours.cluster import Cluster
 from turncast.node.neighbours.sharing import Sharing
-from turncast.node.receiving.ack_timer import AckTimer
 from turncast.node.receiving.assembly import Assembly
 from turncast.node.receiving.replays import ReplayGuard
 from turncast.node.storage.interfaces import Refusal, Store
+from turncast.node.turns.idle import IdleTimer
 from turncast.node.wire.frames import NO_FINGERPRINT, Offer, Side
 from turncast.node.wire.side import Combination, Given, Holdings, Message, pack_message
 from turncast.node.wire.versions import Versions
-
-_STRAGGLERS = 300 * MILLISECOND  # how long frames that the sender's farewell overtook are waited for
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,27 +56,33 @@ class Reception:
         self.begun = False  # an offer alone, or a frame that does not fit, is no transfer yet
         self.repeats = False  # so it may come again, until the assembly has finished a file
         self.over = False  # nothing more to hear or say
-        self.dismissed = False  # by its sender, as opposed to timed out
-        self.patience = timeout + timeout // 4
-        self.linger: int | None = None  # the patience once it is complete, where that is less
-        self.heard_at = now
+        self.idle = IdleTimer(timeout, now)
         self.asked_at: int | None = None  # when it first asked to open its sink
         self.hearing = station.hearing
-        self.cluster: Cluster | None = None  # made by each protocol, if there is a side link
         self._station = station
-        self._acks = AckTimer()
 
     @property
     def deadline(self) -> int:
-        times = (self.assembly.deadline, self._ack_time(), self.cluster.deadline if self.cluster else None)
+        times = (self.assembly.deadline, self._answer_time, self.cluster.deadline if self.cluster else None)
         return min([self._expiry, *(time for time in times if time is not None)])
 
     @property
     def _expiry(self) -> int:
-        lingers = self.linger is not None and self.status is Status.COMPLETE
-        return self.heard_at + (
-            max(self.linger or 0, self.patience) if lingers and not self.dismissed else self.patience
-        )
+        return self.idle.deadline(finished=self.status is Status.COMPLETE)
+
+    @property
+    def _answer_time(self) -> int | None:
+        return None if self._station.silent or self.dismissed else self._ack_time()
+
+    @property
+    def dismissed(self) -> bool:
+        """By its sender, as opposed to timed out."""
+        return self.idle.closed
+
+    @property
+    def cluster(self) -> Cluster | None:
+        """If there is a side link."""
+        raise NotImplementedError
 
     @property
     def counts(self) -> bool:
@@ -93,13 +97,13 @@ class Reception:
         return self._station.claim(self, now)
 
     def answers_by(self, time: int) -> bool:
-        return (due := self._ack_time()) is not None and due <= time
+        return (due := self._answer_time) is not None and due <= time
 
     def _ack_time(self) -> int | None:
         """When our slot comes, if we owe an answer."""
         raise NotImplementedError
 
-    def _ack(self, now: int) -> list[bytes]:
+    def _ack(self, now: int) -> list[Transmission]:
         raise NotImplementedError
 
     def _learn(self, cluster: Cluster, now: int) -> None:
@@ -121,20 +125,20 @@ class Reception:
     def _advance(self, now: int) -> list[Transmission]:
         if self.assembly.deadline is not None and now >= self.assembly.deadline:
             self.assembly.advance(now)
-        if (ack_time := self._ack_time()) is not None and now >= ack_time:
-            return self._acks.send(self._ack(now), now)
+        if self.answers_by(now):
+            return self._ack(now)
         if now >= self._expiry:
             self._expire(now)
         return []
 
     def _expire(self, now: int) -> None:
         if self.assembly.deadline is not None and self.dismissed:
-            self.heard_at = now  # what has arrived may yet be all, once the sink has taken it
+            self.idle.hear(now)  # what has arrived may yet be all, once the sink has taken it
         elif self.dismissed:
             self.assembly.prepare_salvage(now)
             self.abandon(now, Status.BEHIND, "The sender ended the transfer before we had all of it.")
         else:
-            silence = (now - self.heard_at) / SECOND
+            silence = (now - self.idle.heard_at) / SECOND
             self._remember()
             self.assembly.forget_unproven()
             self.assembly.prepare_salvage(now)
@@ -143,8 +147,7 @@ class Reception:
     def dismiss(self, now: int) -> None:
         """The sender wants no more answers from us."""
         if not self.dismissed:
-            self.dismissed, self._acks.owed = True, False
-            self.heard_at, self.patience = now, _STRAGGLERS
+            self.idle.close(now)
             self.over = self.status is not Status.RECEIVING
 
     def abandon(self, now: int, status: Status, detail: str) -> None:

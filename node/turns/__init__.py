@@ -17,6 +17,7 @@ Each side has a state machine for one transfer. They share nothing, so a station
       silence     the one rule for unanswered calls: back-off, and giving up
       pace        how fast frames are handed out, with `congestion` to tell whose fault a loss is
       and asks `costs`, `calls`, `copies` and `slots`, which are plain functions
-    listener    says when to answer, to whom, and when to leave. It owns `burst_end` and `answers`
+    listener    says when to answer, by the `burst_end`, and to whom, by the `return_path`
+    idle        says when a listener gives up, or leaves
     budget      keeps a transmitter off the air. It belongs to the station, and not to a transfer
 """

@@ -117,7 +117,7 @@ class Member:
 
 
 def _order(report: Report, sent: Sent) -> tuple[int, int, bool]:
-    return sent.round, -report.unheard, report.status is not Status.RECEIVING
+    return sent.round, -report.unheard, report.final
 
 
 class Members:
@@ -168,7 +168,7 @@ class Members:
         member.report, member.answers, member.origin = report, sent, origin
         self.report_loss.add(report.copy, 1)
         self._heard.add(member.number)
-        if member.status is Status.RECEIVING and report.status is not Status.RECEIVING:
+        if member.status is Status.RECEIVING and report.final:
             member.status, member.note_calls = report.status, _NOTE_CALLS
         if member.status is not Status.RECEIVING:
             member.note, member.releases = max(member.note, report.note, key=len), _RELEASES

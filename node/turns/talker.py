@@ -233,7 +233,7 @@ class Talker:
         round, sent = self._round, self._history.get(report.round)
         if sent is None:
             return None  # sent in a gap of the current burst; a better one will follow
-        whole, final = sent.heard_out(report.unheard), report.status is not Status.RECEIVING
+        whole, final = sent.heard_out(report.unheard), report.final
         current = sent is round.sent
         if current and not (whole or final) and round.turn.burst.packets and self._data.host_bound:
             return None  # it could not know that we were still talking, and would pass the rest off as lost

@@ -1,19 +1,32 @@
-"""Wire version 1, made to look like version 2 to the layers of a sender.
+"""Wire version 1, made to look like version 2 to the layers: a sender's `Framing`, a receiver's `Reading`.
 
-Version 1 differs in three ways that reach beyond its encoding. Every offer has the terms. A receiver holds
-only a window of blocks, and reports on that. And a slot stands until another is given, so everyone answers
-every burst. `sequences.py` does the same for a receiver.
+Version 1 differs in four ways that reach beyond its encoding. Every offer has the terms. A receiver holds
+only a window of blocks, and reports on that. A slot stands until another is given, so everyone answers every
+burst. And a data frame tells its round and its time itself, and has no sequence number.
 """
 
 from turncast.node.core import SECOND
 from turncast.node.settings import MAX_BLOCKS, MAX_BURST, FilePlan, Geometry
 from turncast.node.wire.bursts import Call, Extent, Framing
 from turncast.node.wire.encoding import Encoding
-from turncast.node.wire.frames import PROBE_FINGERPRINT, Answer, Offer, Page, Report, Terms, probe_number
+from turncast.node.wire.frames import (
+    PROBE_FINGERPRINT,
+    Answer,
+    Data,
+    DataRun,
+    Offer,
+    Page,
+    Report,
+    Terms,
+    follows,
+    probe_number,
+)
+from turncast.node.wire.reading import Position, Reading
 from turncast.node.wire.versions import Versions
 
 _LONGEST_BURST = 1_800 * SECOND  # well within the 71 minutes that `remaining` can say
 _PROBE_SLOTS = 8  # so that a probe stays short, however many have not answered
+_LAG = 0.08  # the share of packets still to be shared, beyond which a side link is not keeping up
 _PROBE_TERMS = Terms(PROBE_FINGERPRINT, 1, Geometry(1, 1), window=1)
 
 
@@ -77,6 +90,48 @@ class ProbingFraming(Framing):
         number = probe_number(self.transfer)
         question = Offer(number, call.round, 0, _PROBE_TERMS, call.patience, Answer(0, 1), slots, call.open)
         return [*self._old.pages(question, 1 << 16), *pages]
+
+
+class Version1Reading(Reading):
+    version = 1
+    slots_stand = True
+    marks_calls = counts_sources = False
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._offered = self._round = 0  # the latest rounds of an offer, and of any frame
+        self._packets: set[int] = set()  # heard in that round
+        self._side_lagged = False  # at any report
+
+    def is_obsolete(self, frame: Data) -> bool:
+        return frame.wrap > 0
+
+    def hear_offer(self, offer: Offer) -> None:
+        self._offered = offer.round
+
+    def place(self, run: DataRun, *, open_pipe: bool) -> Position | None:
+        last = run.last
+        if open_pipe and follows(last.round, self._offered):
+            return None  # the pipe may have ended since, which would make this block a short one
+        if follows(last.round, self._round) or not self._packets:
+            self._round, self._packets = last.round, set()
+        names, before = [last.block << 16 | packet for packet in run.packets], len(self._packets)
+        if last.round == self._round and len(names) > 1 and names[-1] in self._packets:
+            return None  # a repeat cannot time the others
+        if last.round == self._round and before <= MAX_BURST:
+            self._packets.update(names)
+        return Position(len(self._packets) - before, last.remaining, last.round)
+
+    def word(self, report: Report, *, called: bool, unshared: int) -> Report:
+        """All packets share one count. Help that depends on the pace would pass for congestion in it."""
+        if report.heard is None:
+            return report
+        self._side_lagged |= unshared > _LAG * (report.heard + report.helped)
+        return report if self._side_lagged else report._replace(heard=report.heard + report.helped)
+
+
+def reading_for(version: int) -> Reading:
+    return Version1Reading() if version == 1 else Reading()
 
 
 def first_version(plan: FilePlan) -> int:

@@ -2,14 +2,14 @@
 
 Every station seals with a key of its own, which follows from the shared key and a salt. All frames but data
 carry the whole salt, so they open by themselves. Data frames are many, so they carry only its first bytes,
-the hint, and leave out their transfer. Both are learned from any offer, and data that comes sooner is held.
+the hint, and leave out their transfer. Both are learned from any offer, for which earlier data waits.
 
 To the cores, the number of an encrypted transfer has the bit ENCRYPTED, which no other frame can give it.
 So nothing that is merely keyed can enter such a transfer, or be sent in it.
 """
 
-from collections import OrderedDict, deque
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections import OrderedDict
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
 from typing import NamedTuple
 
@@ -39,18 +39,15 @@ _SHORT, _LONG = 1 + _HINT + COUNTER, 1 + SALT + COUNTER  # the header of data, a
 _HEAD = 5  # of a keyed body: the first byte, and the transfer
 _MOST_SEALERS = 256
 _MOST_SENDERS = 1_024
-_MOST_HELD_BYTES = 4 << 20
-_HELD_WEIGHT = 1_024  # of the objects around a frame, if it is the only one with its hint
 
 
 class KeyAwaited(FrameError):
     """Data of a sender whose offers have not been heard."""
 
 
-class Held(NamedTuple):
-    frame: bytes
-    arrival: int
-    origin: Hashable
+def hint(frame: bytes) -> bytes | None:
+    """What the frames of one sender share, if they are encrypted."""
+    return frame[1 : 1 + _HINT] if frame[0] >> 4 == TYPE >> 4 else None
 
 
 class OpenedRun(list[bytes]):
@@ -74,9 +71,6 @@ class Envelope(Check):
         self._sealers: OrderedDict[bytes, Sealer] = OrderedDict()  # by transfer
         self._senders: dict[bytes, dict[bytes, _Sender]] = {}  # by hint and salt
         self._salts: OrderedDict[bytes, None] = OrderedDict()  # theirs, by when they last opened a frame
-        self._held: OrderedDict[bytes, deque[Held]] = OrderedDict()  # by hint
-        self._held_bytes = 0
-        self._offered = b""  # the hint of the latest offer
 
     def seal(self, bodies: Iterable[bytes], mask: int = 0) -> list[bytes]:
         """Bodies of one kind and transfer."""
@@ -132,30 +126,13 @@ class Envelope(Check):
         raise failure
 
     def _learn(self, salt: bytes, sender: _Sender) -> None:
-        self._offered = salt[:_HINT]
-        self._senders.setdefault(self._offered, {})[salt] = sender
+        self._senders.setdefault(salt[:_HINT], {})[salt] = sender
         self._salts[salt] = self._salts.pop(salt, None)
         if len(self._salts) > _MOST_SENDERS:
             oldest, _ = self._salts.popitem(last=False)
             del self._senders[oldest[:_HINT]][oldest]
             if not self._senders[oldest[:_HINT]]:
                 del self._senders[oldest[:_HINT]]
-
-    def hold(self, held: Held) -> None:
-        """Keep a frame whose key is awaited. Those that have waited longest make room."""
-        self._held.setdefault(held.frame[1 : 1 + _HINT], deque()).append(held)
-        self._held_bytes += len(held.frame) + _HELD_WEIGHT
-        while self._held_bytes > _MOST_HELD_BYTES:
-            hint, oldest = next(iter(self._held.items()))
-            self._held_bytes -= len(oldest.popleft().frame) + _HELD_WEIGHT
-            if not oldest:
-                del self._held[hint]
-
-    def release(self) -> Sequence[Held]:
-        """The frames that waited for the latest offer."""
-        released = self._held.pop(self._offered, ())
-        self._held_bytes -= sum(len(each.frame) + _HELD_WEIGHT for each in released)
-        return released
 
 
 class Wire(version2.Wire):

@@ -73,6 +73,10 @@ class DataRun(NamedTuple):
     rows: bytes  # side by side
     steps: list[int]  # in version 2, how far each frame's sequence is ahead of the one before it
 
+    @classmethod
+    def of(cls, frame: Data) -> "DataRun":
+        return cls(frame, [frame.packet], frame.row, [])
+
 
 class Terms(NamedTuple):
     """What a transfer is. Only a pipe's `size` ever changes, when it ends."""
@@ -170,6 +174,10 @@ class Report(NamedTuple):
     cramped: bool = False  # it would have said more, given the room
     version: int = 2
     helped: int = 0  # packets that neighbours have given it, beside those `heard`, modulo HEARD_WRAP
+
+    @property
+    def final(self) -> bool:
+        return self.status is not Status.RECEIVING
 
 
 class Close(NamedTuple):

@@ -21,6 +21,23 @@ _MIX = struct.Struct(">Q2s")
 Name = tuple[int, int]  # of a batch: its group, and its place in the group
 
 
+class Group(NamedTuple):
+    """In the file protocol, a group tells neighbours all that a data frame's header would."""
+
+    version: int  # since each lays the stream out in its own way
+    block: int
+    sources: int
+
+    @property
+    def number(self) -> int:
+        return (self.sources << 32 | self.block) << 1 | self.version & 1
+
+    @classmethod
+    def numbered(cls, number: int) -> "Group":
+        sources, block = divmod(number >> 1, 1 << 32)
+        return cls(2 - number % 2, block, sources)
+
+
 class Entry(NamedTuple):
     batch: Name
     held: int
