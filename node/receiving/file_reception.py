@@ -32,7 +32,9 @@ class FileReception(Reception):
         sent_nonce = None if station.silent or offer.terms.one_way else nonce
         super().__init__(station, offer.transfer, sent_nonce, DEFAULT_TIMEOUT, now, offer)
         self._listener = Listener(station.number, reading_for(offer.version), offer)
-        self._neighbours = station.sharing and Neighbourhood(station.number, offer.transfer, station.sharing)
+        self._neighbours: Neighbourhood | None = None
+        if station.sharing:
+            self._neighbours = Neighbourhood(station.number, offer.transfer, station.sharing)
         self._begin_stream(offer.terms)
 
     def _begin_stream(self, terms: Terms) -> None:

@@ -152,7 +152,7 @@ class Listener:
         self._overflowed = True
 
     def answer(
-        self, report: Report, encode: Callable[[Report, int], bytes], now: int, unshared: int = 0
+        self, report: Report, encode: Callable[[Report, int], bytes], now: int, unshared: float = 0
     ) -> list[Transmission]:
         """Send the report, with what we saw of the link. `encode` is given it and the room for it."""
         end, (room, copies) = self._end, self._answer

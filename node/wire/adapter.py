@@ -122,7 +122,7 @@ class Version1Reading(Reading):
             self._packets.update(names)
         return Position(len(self._packets) - before, last.remaining, last.round)
 
-    def word(self, report: Report, *, called: bool, unshared: int) -> Report:
+    def word(self, report: Report, *, called: bool, unshared: float) -> Report:
         """All packets share one count. Help that depends on the pace would pass for congestion in it."""
         if report.heard is None:
             return report

@@ -68,7 +68,7 @@ class Reading:
         remaining = course.tail + (course.sequence - 1 - index) * course.spacing
         return Position(len(run.packets), remaining if index < course.sequence else -1)
 
-    def word(self, report: Report, *, called: bool, unshared: int) -> Report:
+    def word(self, report: Report, *, called: bool, unshared: float) -> Report:
         """`called` if the last frame heard was a call. Neighbours have yet to share `unshared` packets."""
         return report._replace(unheard=0 if called else FAR_OFF, gaps=self._gaps)
 
