@@ -145,7 +145,11 @@ def command(
             stack.enter_context(_ahead_of_the_stations())
         summary = server.serve(report, capture.add if capture else None)
 
-    click.echo(json.dumps(dataclasses.asdict(summary)) if as_json else "\n".join(_in_words(summary)))
+    click.echo(
+        json.dumps(dataclasses.asdict(summary))
+        if as_json
+        else "\n".join(_in_words(summary, scenario.is_star))
+    )
     if not quiet and (summary.late_frames or summary.host_drops):
         remedy = "--speed below 1" if listen else "less traffic or a quieter machine"
         click.echo(
@@ -224,10 +228,11 @@ def _ahead_of_the_stations() -> Iterator[None]:
         yield
 
 
-def _in_words(summary: "Summary") -> Iterator[str]:
+def _in_words(summary: "Summary", star: bool) -> Iterator[str]:
     yield f"Frames:        {summary.frames:,} in {format_time(summary.time)} of link time"
     side = [("To neighbours:", summary.side)] if summary.side else []
-    for title, counts in (("To receivers: ", summary.forward), ("To the sender:", summary.back), *side):
+    back = "To the sender:" if star else "By receivers: "
+    for title, counts in (("To receivers: ", summary.forward), (back, summary.back), *side):
         fates = [f"{count:,} {fate.replace('_', ' ')}" for fate, count in counts.items() if count]
         yield f"{title} {', '.join(reversed(fates)) or 'nothing'}"
     yield f"Collisions:    {summary.collisions:,}"

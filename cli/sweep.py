@@ -13,7 +13,11 @@ from turncast.cli.batch import work_through
 from turncast.cli.options import PATH, SIZE, format_option, key_options, scenario_argument, seconds
 from turncast.node.quantities import printable
 
-_COLUMNS = ["mean_seconds", "link_seconds", "capacity_share", "limit_share", "rounds", "packets"]
+_COLUMNS = [
+    *("mean_seconds", "link_seconds", "capacity_share", "limit_share", "rounds", "packets"),
+    *("frames", "bytes", "air_seconds", "joules"),
+    *("sender_air_seconds", "sender_joules", "receiver_air_seconds", "receiver_joules"),
+]
 
 
 class _Column(click.Choice):  # type: ignore[type-arg,unused-ignore]

@@ -14,6 +14,19 @@ class Spans:
         self._ends: list[int] = []
         self.end = -(2**63)  # of the last interval; lets a caller skip the search
 
+    def __len__(self) -> int:
+        return len(self._starts)
+
+    @property
+    def length(self) -> int:
+        return sum(self._ends) - sum(self._starts)
+
+    def take_first(self, count: int) -> int:
+        """Remove the earliest intervals, and return their length."""
+        length = sum(self._ends[:count]) - sum(self._starts[:count])
+        del self._starts[:count], self._ends[:count]
+        return length
+
     def add(self, start: int, end: int) -> None:
         if start >= end:
             return

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import TypeVar
 
-from turncast.channel import Direction
+from turncast.channel import BitErrors, Direction
 from turncast.experiments.prediction.assumptions import (
     broken_by_channel,
     broken_by_cycling,
@@ -137,9 +137,16 @@ def model_links(scenario: Scenario) -> tuple[Link, ...]:
         mean = erased + (1 - erased) * direction.corrupt
         return mean if mean < 1 else _DEAD_LINK
 
+    def for_acks(back: Direction) -> Direction:
+        """Outside a star, a bit error rate holds both ways, and its mean is that of a data frame."""
+        if scenario.is_star or not isinstance(back.loss, BitErrors):
+            return back
+        return replace(back, loss=BitErrors(back.loss.rate, frame_bits(scenario)[1] // 8))
+
     distinct = {id(link): link for link in scenario.links}
     links = {
-        key: Link(loss(each.forward), loss(each.back), scenario.field_bits) for key, each in distinct.items()
+        key: Link(loss(each.forward), loss(for_acks(each.back)), scenario.field_bits)
+        for key, each in distinct.items()
     }
     return tuple(links[id(link)] for link in scenario.links)
 

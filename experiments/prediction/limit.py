@@ -51,6 +51,8 @@ class _Steps:
 
 def limit(scenario: Scenario, size: int, frame: int, start: int = 0) -> Limit | None:
     """For `size` bytes in frames of `frame` bytes with no header. None if someone would never have them."""
+    if scenario.out_of_range:
+        return None
     needed = max(1, -(-size // frame))
     distinct = {id(link): link for link in scenario.links}
     ways: Counter[tuple[Direction, Direction]] = Counter()
@@ -71,6 +73,8 @@ def capacity(scenario: Scenario, seconds: float, start: int = 0) -> float:
 
     With a side link, the bits that reach anyone.
     """
+    if scenario.out_of_range:
+        return 0
     ways = {id(link): link.forward for link in scenario.links}
     links, lost = (
         ([ways[id(k)] for k in scenario.links], math.prod) if scenario.side else ([*ways.values()], max)

@@ -16,7 +16,7 @@ _STYLE = """
 body{font:15px/1.5 system-ui,sans-serif;color:#1c2430;background:#fff;max-width:62rem;margin:2rem auto;
 padding:0 1rem;overflow-wrap:break-word}
 h1{font-size:1.6rem;line-height:1.25}h2{font-size:1.15rem;margin:2.2rem 0 .5rem}
-img{width:100%;height:auto}figure{margin:1rem 0}figcaption,.note{color:#556070;font-size:.9rem}
+img,svg{width:100%;height:auto}figure{margin:1rem 0}figcaption,.note{color:#556070;font-size:.9rem}
 .table{overflow-x:auto}table{border-collapse:collapse;font-variant-numeric:tabular-nums;margin:.5rem 0}
 th,td{text-align:left;vertical-align:top;padding:.3rem 1.2rem .3rem 0;border-bottom:1px solid #e2e6ec}
 thead th{border-bottom:2px solid #9aa4b2}pre{background:#f4f6f9;padding:.8rem;overflow-x:auto}
@@ -69,6 +69,13 @@ class Page:
         self._parts.append(
             f'<figure><img alt="{_text(name)}" src="{source}">'
             f"<figcaption>{_text(caption)}</figcaption></figure>"
+        )
+
+    def drawing(self, shapes: str, width: int, height: int, name: str, caption: str) -> None:
+        """SVG elements of our own making, which hold no text from outside."""
+        self._parts.append(
+            f'<figure><svg role="img" aria-label="{_text(name)}" viewBox="0 0 {width} {height}">'
+            f"{shapes}</svg><figcaption>{_text(caption)}</figcaption></figure>"
         )
 
     def encoded(self) -> bytes:

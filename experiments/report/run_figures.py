@@ -10,7 +10,7 @@ from turncast.experiments.report.figures import BLUE, COLOURS, GREY, INK, RED, m
 from turncast.experiments.report.time_space import HEARD
 from turncast.experiments.runs.checks import LOST
 from turncast.experiments.runs.saved_run import SavedRun
-from turncast.experiments.runs.timeline import Lane, Timeline
+from turncast.experiments.runs.timeline import Lane, Timeline, frames_of
 from turncast.experiments.runs.verdict import Judgement
 from turncast.node.core import SECOND
 
@@ -32,10 +32,11 @@ def draw_ranks(figure: "Figure", timeline: Timeline) -> None:
             _steps(axes, times, np.array(ranks) + offset, colour, name)
             continue
         arrivals = [
-            end + aired.delays[index] - timeline.start
+            frame.end + frame.delay - timeline.start
             for aired in timeline.aired
-            for end, fate in zip(aired.ends, aired.fates[index], strict=True)
-            if fate in HEARD
+            if aired.station == 0 and lane.receiver in aired.heard_by
+            for frame in frames_of(aired, aired.heard_by.index(lane.receiver))
+            if frame.fate in HEARD
         ]
         heard = np.sort([0, *arrivals]) / SECOND
         _steps(axes, heard, np.arange(len(heard)), colour, None, ":")

@@ -14,6 +14,7 @@ from turncast.experiments.report.run_figures import (
     draw_ranks,
     draw_time_spent,
 )
+from turncast.experiments.report.stations import add_links, add_network, add_spending, realised
 from turncast.experiments.report.time_space import draw_time_space
 from turncast.experiments.runs.checks import Check
 from turncast.experiments.runs.efficiency import Efficiency
@@ -64,14 +65,19 @@ def build_page(run: SavedRun, judgement: Judgement, overrides: Mapping[str, str]
         line for line in describe(run.scenario, protocol=not run.outside) if line != run.scenario.title
     ][:_MOST_ROWS]
     page.table([], [*(("" if at else "Scenario", line) for at, line in enumerate(setting)), *rows])
+    add_network(page, run)
     if judgement.checks:
         _checks(page, judgement.checks)
     if not drawing:
-        page.banner("This page has only its tables.", f"{figures.MISSING} Then run turncast report.", None)
+        page.banner("This page lacks its plots.", f"{figures.MISSING} Then run turncast report.", None)
+    if drawing:
+        _opening(page, run)
     if not run.outside:
         _transfer(page, run, judgement, drawing)
     if None in run.logs:
         _losses(page, run, judgement, drawing)
+        add_links(page, run)
+        add_spending(page, run)
     _timing(page, run)
     _inputs(page, run)
     return page
@@ -83,13 +89,11 @@ def write_time_space(path: Path, run: SavedRun) -> None:
     if os.path.lexists(path):
         raise ValueError(f"{path} exists already. Remove it, or name another file.")
     if not (timeline := read_timeline(run)):
-        raise ValueError(f"{run.folder} has no burst to draw. It needs the sender's and the channel's logs.")
+        raise ValueError(f"{run.folder} has no burst to draw. That takes the channel's log.")
     replace_file(path, figures.render(partial(draw_time_space, timeline=timeline), kind))
 
 
 def _transfer(page: Page, run: SavedRun, judgement: Judgement, drawing: bool) -> None:
-    if drawing:
-        _opening(page, run)
     if run.against.block_protocol:
         _completion(page, run, judgement, drawing)
     elif not run.scenario.own_protocol:
@@ -99,7 +103,7 @@ def _transfer(page: Page, run: SavedRun, judgement: Judgement, drawing: bool) ->
 def _opening(page: Page, run: SavedRun) -> None:
     page.heading("Time-space diagram")
     if not (timeline := read_timeline(run)):
-        page.note("There is no burst to draw: it takes the sender's and the channel's logs.")
+        page.note("There is no burst to draw: that takes the channel's log.")
         return
     part = "The whole run" if timeline.whole else f"The first {format_time(timeline.end - timeline.start)}"
     if len(timeline.lanes) < timeline.receivers:
@@ -109,7 +113,7 @@ def _opening(page: Page, run: SavedRun) -> None:
         "Bursts, erasures and ACK slots against time",
         f"{part}. Where frames are too many to draw, a bar's colours show their shares.",
     )
-    if run.scenario.own_protocol:
+    if not timeline.bursts:
         return
     page.heading("Rank against time")
     page.figure(
@@ -138,7 +142,7 @@ def _checks(page: Page, checks: Sequence[Check]) -> None:
         (
             [
                 check.subject,
-                str(check.receiver or "all"),
+                str(check.receiver or "all") + f", from {check.source}" * bool(check.source),
                 check.counted,
                 f"{check.among:,}",
                 f"{check.expected:,.1f} ± {check.deviation:,.1f}"
@@ -236,10 +240,10 @@ def _losses(page: Page, run: SavedRun, judgement: Judgement, drawing: bool) -> N
         (
             [
                 str(k),
-                f"{links[k - 1].loss.mean:.2%}",
-                _realised(measured.links[k - 1].erased, measured.links[k - 1].frames),
-                f"{links[k - 1].ack_loss.mean:.2%}",
-                _realised(measured.links[k - 1].acks_erased, measured.links[k - 1].acks),
+                _configured(run, 0, k),
+                realised(measured.links[k - 1].frames, measured.links[k - 1].erased),
+                _configured(run, k, 0),
+                realised(measured.links[k - 1].acks, measured.links[k - 1].acks_erased),
                 "–" if run.outside else measured.lacking.get(k, copy),
             ]
             for k in sorted(chosen[:_MOST_ROWS])
@@ -247,8 +251,9 @@ def _losses(page: Page, run: SavedRun, judgement: Judgement, drawing: bool) -> N
     )
 
 
-def _realised(erased: int, frames: int) -> str:
-    return f"{erased / frames:.2%} ({erased:,} of {frames:,})" if frames else "–"
+def _configured(run: SavedRun, source: int, listener: int) -> str:
+    link = run.scenario.network.get((source, listener))
+    return f"{link.loss.mean:.2%}" if link else "no link"
 
 
 def _timing(page: Page, run: SavedRun) -> None:

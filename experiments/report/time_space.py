@@ -29,23 +29,26 @@ _Corners = list[tuple[float, float]]
 
 
 def draw_time_space(figure: "Figure", timeline: Timeline) -> None:
-    """The sender's lane is in the middle, so that the paths to two receivers do not cross."""
+    """In a star the sender's lane is in the middle, so that the paths to two receivers do not cross.
+
+    In any other network the stations come in their order, so that frames run down a line.
+    """
     lanes, turn = len(timeline.lanes), _busiest_turn(timeline)
     main, inset = 0.5 + min(1.15 * lanes, 1.4 + 0.5 * lanes), 0.2 + 0.24 * lanes
     below = inset + 1.45 if turn else 0.55
     height = below + main + 0.45
     figure.set_size_inches(10, height)
     axes = figure.add_axes((0.1, below / height, 0.885, main / height))
-    above = -(-lanes // 2)
+    above = -(-lanes // 2) if timeline.star else 0
     rows = [above - index - (index >= above) for index in range(lanes)]
     names = [f"Receiver {lane.receiver}" for lane in timeline.lanes]
     axes.set_yticks([0, *rows], ["Sender", *names])
     axes.set(xlim=(0, _seconds(timeline, timeline.end) * 1.005), xlabel="Link time (s)")
-    axes.set_ylim(min(0, *rows) - 0.5, max(rows) + 0.5)
+    axes.set_ylim(min(0, *rows) - 0.5, max(0, *rows) + 0.5)
     axes.grid(axis="y", color=GREY, linewidth=0.5)
     axes.tick_params(axis="y", length=0)
     axes.spines["left"].set_visible(False)
-    _draw_data(axes, timeline, rows)
+    _draw_frames(axes, timeline, [0, *rows])
     _draw_acks(axes, timeline, rows)
     _draw_side(axes, timeline, rows)
     _draw_rounds(axes, timeline)
@@ -66,7 +69,8 @@ def _box(left: float, right: float, low: float, high: float) -> _Corners:
     return [(left, low), (right, low), (right, high), (left, high)]
 
 
-def _draw_data(axes: "Axes", timeline: Timeline, rows: list[int]) -> None:
+def _draw_frames(axes: "Axes", timeline: Timeline, rows: list[int]) -> None:
+    """`rows` has the lane of each station, from the sender on."""
     from matplotlib.collections import PolyCollection
 
     one_by_one = sum(len(aired.ends) for aired in timeline.aired) <= _ONE_BY_ONE
@@ -77,10 +81,15 @@ def _draw_data(axes: "Axes", timeline: Timeline, rows: list[int]) -> None:
         edges = (np.array([burst.start, *burst.ends]) - timeline.start) / SECOND
         cuts = range(len(edges)) if one_by_one else _cuts(timeline, burst)
         spans = list(pairwise(cuts))
-        boxes["sent"] += [_box(edges[first], edges[last], -_HALF, _HALF) for first, last in spans]
-        for row, fates, delay in zip(rows, burst.fates, burst.delays, strict=True):
-            late, side = delay / SECOND, _HALF if row > 0 else -_HALF
-            paths.append([(left, side), (right, side), (right + late, row - side), (left + late, row - side)])
+        home = rows[burst.station] if burst.station < len(rows) else None
+        if home is not None:
+            boxes["sent"] += [_box(edges[a], edges[b], home - _HALF, home + _HALF) for a, b in spans]
+        for listener, fates, delay in zip(burst.heard_by, burst.fates, burst.delays, strict=True):
+            row, late = rows[listener], delay / SECOND
+            if home is not None:
+                side = _HALF if row > home else -_HALF
+                near, far = home + side, row - side
+                paths.append([(left, near), (right, near), (right + late, far), (left + late, far)])
             for first, last in spans:
                 low, own = row - _HALF, fates[first:last]
                 shares: Counter[str] = Counter()
@@ -90,7 +99,7 @@ def _draw_data(axes: "Axes", timeline: Timeline, rows: list[int]) -> None:
                     high = low + 2 * _HALF * shares[kind] / len(own)
                     boxes[kind].append(_box(edges[first] + late, edges[last] + late, low, high))
                     low = high
-    axes.add_collection(PolyCollection(paths, facecolor=BLUE, alpha=0.14 / max(rows), linewidth=0))
+    axes.add_collection(PolyCollection(paths, facecolor=BLUE, alpha=0.14 / max(map(abs, rows)), linewidth=0))
     frame = (timeline.aired[0].ends[0] - timeline.aired[0].start) / (timeline.end - timeline.start)
     apart = one_by_one and frame > 1 / 400
     for kind, colour in ({"sent": BLUE} | _KINDS).items():
@@ -105,8 +114,9 @@ def _draw_data(axes: "Axes", timeline: Timeline, rows: list[int]) -> None:
 def _joined(aired: list[Aired]) -> list[Aired]:
     """The channel reports a long burst in pieces. Put back those that touch and met the same delays."""
     groups: list[list[Aired]] = []
-    for piece in aired:
-        if groups and (piece.start, piece.delays) == (groups[-1][-1].ends[-1], groups[-1][-1].delays):
+    for piece in sorted(aired, key=lambda piece: piece.station):
+        last = groups[-1][-1] if groups else None
+        if last and (piece.station, piece.start, piece.delays) == (last.station, last.ends[-1], last.delays):
             groups[-1].append(piece)
         else:
             groups.append([piece])
@@ -183,7 +193,7 @@ def _draw_side(axes: "Axes", timeline: Timeline, rows: list[int]) -> None:
 def _draw_rounds(axes: "Axes", timeline: Timeline) -> None:
     span = timeline.end - timeline.start
     starts = [burst.time for burst in timeline.bursts]
-    for burst, following in zip(timeline.bursts, [*starts[1:], timeline.end], strict=True):
+    for burst, following in zip(timeline.bursts, [*starts[1:], timeline.end], strict=False):
         if (following - burst.end) / span > 0.17:
             what = f"block {burst.block + 1}: " if timeline.by_block else ""
             text = f"{what}{burst.packets:,} frame{'s' * (burst.packets != 1)}"

@@ -26,15 +26,15 @@ class Attribution:
         self._ways = {way.source: way for way in ways}
         self._first = ways[0].source
         self._arrivals: deque[int] = deque()
-        self._coming: list[tuple[int, int, int]] = []  # when a window opens and closes, and its source
-        self._open: list[tuple[int, int]] = []  # when it closes, and its source
+        self._coming: list[tuple[int, int, int, int]] = []  # when a window opens and closes, source, copies
+        self._open: dict[int, list[tuple[int, int]]] = {1: [], 2: []}  # by copies: when it closes, and source
 
     def expect(self, aired: Aired, fates: str) -> None:
         way = self._ways[aired.station]
         delays = course.delays(way.direction, np.array((aired.start, *aired.ends[:-1]), np.int64))
         for due, fate in zip((aired.ends + delays).tolist(), fates, strict=True):
-            for _ in range(_COPIES.get(fate, 0)):
-                heapq.heappush(self._coming, (due - ROUNDING, due + way.hold + ROUNDING, way.source))
+            if copies := _COPIES.get(fate):
+                heapq.heappush(self._coming, (due - ROUNDING, due + way.hold + ROUNDING, way.source, copies))
 
     def add(self, times: Ints) -> None:
         self._arrivals.extend(times.tolist())
@@ -45,13 +45,19 @@ class Attribution:
         while self._arrivals and self._arrivals[0] <= until:
             time = self._arrivals.popleft()
             self._move_to(time)
-            dealt[heapq.heappop(self._open)[1] if self._open else self._first].append(time)
+            # The copies of a duplicated frame arrive together.
+            twice = self._open[2] and self._arrivals and self._arrivals[0] == time
+            times = [time, self._arrivals.popleft()] if twice else [time]
+            windows = self._open[len(times)] or self._open[2]
+            dealt[heapq.heappop(windows)[1] if windows else self._first] += times
         for source, times in dealt.items():
             self._ways[source].log(np.array(times, np.int64))
         self._move_to(until)
 
     def _move_to(self, time: int) -> None:
         while self._coming and self._coming[0][0] <= time:
-            heapq.heappush(self._open, heapq.heappop(self._coming)[1:])
-        while self._open and self._open[0][0] < time:
-            heapq.heappop(self._open)
+            _, closes, source, copies = heapq.heappop(self._coming)
+            heapq.heappush(self._open[copies], (closes, source))
+        for windows in self._open.values():
+            while windows and windows[0][0] < time:
+                heapq.heappop(windows)

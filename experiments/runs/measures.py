@@ -10,6 +10,7 @@ from turncast.channel.events import Aired, Fate, HostDrop, LateHandover, LateSta
 from turncast.experiments.runs.audit import Audit
 from turncast.experiments.runs.checks import Findings
 from turncast.experiments.runs.recorded import Recorded, Records
+from turncast.experiments.runs.spending import Spending, Spent
 from turncast.experiments.scenario.definition import Scenario
 from turncast.experiments.scenario.link_tables import Pair
 from turncast.node.core import SECOND
@@ -69,6 +70,7 @@ class Measured:
     block_deviation: float | None = None
     links: tuple[LinkCounts, ...]
     network: dict[Pair, tuple[int, int]]  # the frames aired on every link, and how many of them were erased
+    stations: tuple[Spent, ...]
     forward: dict[str, int]  # the sender's frames on all links, by fate
     back: dict[str, int]
     collisions: int
@@ -100,7 +102,10 @@ class Measured:
             return "the sender did not get to the end of the transfer."
         for receiver, reason in self.lacking.items():
             return f"receiver {receiver} {reason}."
-        return f"receiver {self.unconfirmed[0]} did not confirm." if self.unconfirmed else None
+        for receiver in self.unconfirmed:
+            why = "" if (receiver, 0) in self.network else ", since it has no link to the sender"
+            return f"receiver {receiver} did not confirm{why}."
+        return None
 
     @property
     def completed(self) -> int:
@@ -120,6 +125,8 @@ class Tally:
         self._own_protocol = scenario.own_protocol
         self._audit = Audit(scenario)
         self._records = Records()
+        self._spending = Spending(scenario)
+        self._channel_time = 0
         self._sizes: Counter[int] = Counter()  # of the sender's frames
         self._airtime = 0
         self._last_aired: deque[tuple[int, int]] = deque(maxlen=_MOST_FAREWELLS)  # start and length
@@ -164,7 +171,7 @@ class Tally:
         everyone = range(1, self._receivers + 1)
         confirmed = {r.receiver for r in ended.results if r.status is Status.COMPLETE} if ended else set()
         sent = _fingerprint(ended.files) if ended else None
-        lacking = {k: reason for k in everyone if (reason := self._lack(k, sent))}
+        lacking = {k: reason + self._why(k) for k in everyone if (reason := self._lack(k, sent))}
         if self._own_protocol:  # whose return is its word that all have the data
             confirmed = {k for k in everyone if k not in lacking}
         link_seconds = wall_seconds = mean_seconds = None
@@ -199,6 +206,7 @@ class Tally:
                 LinkCounts(*network.get((0, k), (0, 0)), *network.get((k, 0), (0, 0))) for k in everyone
             ),
             network=network,
+            stations=self._spending.spent(link_seconds or self._channel_time / SECOND),
             forward=_by_label(self._forward),
             back=_by_label(self._back),
             collisions=self._forward[Fate.COLLIDED] + self._back[Fate.COLLIDED],
@@ -236,6 +244,12 @@ class Tally:
             return None
         return "delivered nothing" if held == _fingerprint(()) else "holds other bytes than the sender's"
 
+    def _why(self, receiver: int) -> str:
+        """What in the network explains that a receiver lacks the data."""
+        if receiver not in self._erased[0]:
+            return ": it has no link from the sender"
+        return "" if 0 in self._erased[receiver] else ": it has no link to the sender"
+
     def _add_from_sender(self, event: object, wall: int) -> None:
         if self._ended or not isinstance(event, Progress | BurstSent | BlockDone | SendEnded):
             return
@@ -255,6 +269,9 @@ class Tally:
             self._ended, self._latest = event, (event.time, wall)
 
     def _add_from_channel(self, event: object) -> None:
+        if isinstance(event, Aired | SideAired):
+            self._spending.add(event)
+        self._channel_time = max(self._channel_time, getattr(event, "time", 0))
         if type(event) is Aired:
             self._add_aired(event)
         elif type(event) is SideAired:

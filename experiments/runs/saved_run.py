@@ -69,8 +69,9 @@ def read_run(folder: Path, overrides: Mapping[str, str] | None = None) -> SavedR
             raise ValueError(
                 f"{reader.path} is of receiver {station}, whom the run's scenario does not have."
             )
-    # Frames cannot be held against the links of other receivers than the run had.
-    measured = _tally(against if against.receivers == scenario.receivers else scenario, readers)
+    # Frames cannot be held against other links than the run had.
+    same_links = against.receivers == scenario.receivers and against.network.keys() == scenario.network.keys()
+    measured = _tally(against if same_links else scenario, readers)
     running = any(reader.live for reader in readers.values())
     for reader in readers.values():
         if reader.first_line > 1:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import asdict
 from typing import Any
 
 from turncast.experiments.runs.checks import Check
@@ -60,6 +61,19 @@ def summary_object(run: SavedRun, judgement: Judgement) -> dict[str, Any]:
             for k, link in enumerate(measured.links, 1)
         ],
         "recorded": measured.recorded,
+        "stations": [
+            {name: value for name, value in asdict(spent).items() if value is not None}
+            for spent in measured.stations
+        ],
+        "links": [
+            {
+                "source": source,
+                "listener": listener,
+                "frames": frames,
+                "realised_loss": _share(erased, frames),
+            }
+            for (source, listener), (frames, erased) in measured.network.items()
+        ],
         "warnings": run.warnings,
     }
 
@@ -68,6 +82,7 @@ def _check_object(check: Check) -> dict[str, Any]:
     return {
         "subject": check.subject,
         "receiver": check.receiver,
+        "source": check.source,
         "counted": check.counted,
         "among": check.among,
         "expected": round(check.expected, 3),
@@ -118,7 +133,8 @@ def _copies(run: SavedRun) -> Iterator[str]:
         yield "NOT verified: the sender's log stops before the end of the transfer"
     problems = dict(measured.lacking)
     for k in measured.unconfirmed if measured.finished else ():
-        problems.setdefault(k, "has the data, but the sender never heard so")
+        why = "the sender never heard so" if (k, 0) in measured.network else "no link to the sender"
+        problems.setdefault(k, f"has the data, but {why}")
     for k in sorted(problems)[:_MOST_NAMED]:
         yield f"receiver {k} {problems[k]}"
     if len(problems) > _MOST_NAMED:
@@ -147,7 +163,8 @@ def _channel(run: SavedRun) -> Iterator[str]:
     if None not in run.logs:
         yield "unknown without its log"
         return
-    for what, fates in (("to receivers", measured.forward), ("to the sender", measured.back)):
+    back = "to the sender" if run.scenario.is_star else "from receivers"
+    for what, fates in (("to receivers", measured.forward), (back, measured.back)):
         total = sum(fates.values())
         shares = [f"{count / total:.1%} {fate.replace('_', ' ')}" for fate, count in fates.items() if count]
         yield ", ".join([f"{_counted(total, 'frame')} {what}", *reversed(shares)])
@@ -159,6 +176,9 @@ def _channel(run: SavedRun) -> Iterator[str]:
     if (error := measured.timing_error) and "p99" in error:
         host += f"; 99% of hand-overs within {format_time(error['p99'])} of their time"
     yield host
+    if (at_sender := measured.stations[0].joules) is not None:
+        total_joules = sum(each.joules or 0 for each in measured.stations)
+        yield f"{total_joules:,.3f} J spent, of which {at_sender:,.3f} J by the sender"
 
 
 def _times(run: SavedRun, judgement: Judgement) -> Iterator[tuple[str, list[str]]]:

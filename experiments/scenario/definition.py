@@ -143,6 +143,9 @@ class Scenario(Link):
     max_burst: int | None = None
     wire: int | None = None  # None leaves the choice to the sender
     queue: int = DEFAULT_QUEUE
+    transmit_power: float | None = None  # watts
+    receive_power: float | None = None
+    idle_power: float | None = None
     side_rate: int | None = None  # None for no side link
     side_delay: int = 0
     side_loss: Loss = field(default=Bernoulli(0.0))
@@ -198,6 +201,14 @@ class Scenario(Link):
         if self.is_star:
             return ()
         return tuple(k for k in range(1, self.receivers + 1) if not {(0, k), (k, 0)} <= self.network.keys())
+
+    @functools.cached_property
+    def overheard(self) -> dict[Pair, Link]:
+        """The links on which one receiver hears another's answers to the sender."""
+        if self.is_star:
+            return {}
+        answering = {listener for source, listener in self.network if source == 0}
+        return {pair: link for pair, link in self.network.items() if answering.issuperset(pair)}
 
     @functools.cached_property
     def rates(self) -> RateSchedule:

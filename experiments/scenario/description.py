@@ -15,15 +15,17 @@ from turncast.channel import (
     RateTable,
     RateTrace,
 )
-from turncast.experiments.scenario.definition import Scenario
+from turncast.experiments.scenario.definition import ONE_WAY_KEYS, Scenario
 from turncast.experiments.scenario.key_values import value_text
 from turncast.experiments.scenario.keys import KEYS
+from turncast.experiments.scenario.link_tables import tables_of
 from turncast.experiments.scenario.traces import Trace, describe_trace
 from turncast.node.quantities import format_probability, format_rate, format_time
 
 _MOST_RECEIVERS = 8
 _MOST_ENTRIES = 4
 _EXTRAS = ("ack_rate", "rate_changes", "ack_rate_changes", "turnaround", "overhead", "mtu", "queue")
+_POWERS = ("transmit_power", "receive_power", "idle_power")
 _SIDE = ("side_rate", "side_delay", "side_loss", "side_outages")
 _RULES = ("guard", "timeout", "max_burst", "wire")
 _ON_THE_FIRST_LINE = ("delay", "loss", "ack_loss")
@@ -42,15 +44,23 @@ def describe(scenario: Scenario, *, protocol: bool = True) -> list[str]:
         if scenario.rate_trace
         else format_rate(scenario.rate, exact=True)
     )
-    first = _phrases((name, scenario.value(name)) for name in _ON_THE_FIRST_LINE)
+    # Outside a star the top-level keys hold both ways, and those for the way back do nothing.
+    idle = [] if scenario.is_star else [f"ack_{name}" for name in ONE_WAY_KEYS]
+    first = _phrases((name, scenario.value(name)) for name in _ON_THE_FIRST_LINE if name not in idle)
     lines = [f"Link: {rate}, {scenario.duplex} duplex, {receivers}, {first}"]
     impairments = [name for name, key in KEYS.items() if key.per_link and name not in _ON_THE_FIRST_LINE]
-    if extras := unusual([*_EXTRAS, "ack_interference", *impairments]):
+    if extras := unusual(
+        [*_EXTRAS, "ack_interference", *(k for k in impairments if k not in idle), *_POWERS]
+    ):
         lines.append(f"Also: {_phrases(extras)}")
+    if not scenario.is_star:
+        lines += _network(scenario)
+    if ignored := unusual(idle):
+        lines.append(f"Outside a star, the top-level keys hold both ways. Of no effect: {_phrases(ignored)}")
     if scenario.side_rate is not None:
         lines.append(f"Side link: {_phrases(unusual(_SIDE)).replace('side ', '')}")
-    elif idle := unusual(_SIDE):
-        lines.append(f"No side link, since side_rate is not set. Of no effect: {_phrases(idle)}")
+    elif ignored := unusual(_SIDE):
+        lines.append(f"No side link, since side_rate is not set. Of no effect: {_phrases(ignored)}")
     tables: dict[int, list[tuple[str, Any]]] = {}
     for receiver, name, value in scenario.receiver_keys:
         tables.setdefault(receiver, []).append((name, value))
@@ -66,6 +76,20 @@ def describe(scenario: Scenario, *, protocol: bool = True) -> list[str]:
     if clock := unusual(("timing", "speed")):
         lines.append(f"Clock: {_phrases(clock)}")
     return lines
+
+
+def _network(scenario: Scenario) -> Iterator[str]:
+    shape = "as its tables say" if scenario.link_keys else f"a {scenario.topology}"
+    yield f"Network: {shape}, with {len(scenario.network):,} one-way links"
+    tables = [(name, keys) for name, keys in tables_of(scenario.link_keys) if keys]
+    for name, keys in tables[:_MOST_RECEIVERS]:
+        yield f"Link {str(name).removeprefix('link.')}: {_phrases(keys)}"
+    if len(tables) > _MOST_RECEIVERS:
+        yield f"Links with values of their own: {len(tables) - _MOST_RECEIVERS:,} more"
+    if far := scenario.out_of_range:
+        more = f" and {len(far) - _MOST_RECEIVERS:,} more" * (len(far) > _MOST_RECEIVERS)
+        named = ", ".join(map(str, far[:_MOST_RECEIVERS]))
+        yield f"Receivers that have no link from the sender, or none to it: {named}{more}"
 
 
 def _protocol(scenario: Scenario) -> str:
@@ -89,7 +113,8 @@ def _protocol(scenario: Scenario) -> str:
 
 def _traces(scenario: Scenario) -> Iterator[Trace]:
     seen = set()
-    for value in (*map(scenario.value, KEYS), *(value for _, _, value in scenario.receiver_keys)):
+    own = [*scenario.receiver_keys, *(entry for _, keys in scenario.link_keys for entry in keys)]
+    for value in (*map(scenario.value, KEYS), *(entry[-1] for entry in own)):
         for item in value if isinstance(value, tuple) else (value,):
             trace = item.loss if isinstance(item, Change) else item
             if isinstance(trace, Trace) and id(trace) not in seen:

@@ -28,6 +28,7 @@ from turncast.channel.settings import MILLISECOND, SECOND
 from turncast.experiments.scenario.burst_tables import load_table
 from turncast.experiments.scenario.keys import Key, suggestion
 from turncast.experiments.scenario.loss_models import parse_loss
+from turncast.experiments.scenario.power import format_power, parse_power
 from turncast.experiments.scenario.traces import Trace, TraceReader
 from turncast.experiments.scenario.traces.choices import NONE, split_choices
 from turncast.node import quantities
@@ -133,6 +134,8 @@ class ValueReader:
                 raise ValueError(f'{shown(entry)} is neither "auto" nor a number.')
             case "count" | "blocks":
                 return parse_count(entry, *_COUNTS[key.name])
+            case "power":
+                return None if word in ("auto", "none") else parse_power(entry)
             case "switch":
                 return quantities.parse_switch(entry)
             case "factor":
@@ -301,6 +304,8 @@ def value_text(kind: str, value: Any, name_trace: TraceNamer) -> str:
             return f"{value_text('rate', value.rate, name_trace)} at {time(value.at)}"
     if kind == "rate":
         return quantities.format_rate(value, exact=True)
+    if kind == "power":
+        return format_power(value)
     if kind == "size":
         return quantities.format_size(value, exact=True)
     return time(value) if kind == "time" else share(value) if kind == "probability" else str(value)

@@ -9,6 +9,8 @@ from turncast.node.core import SECOND
 from turncast.node.settings import Geometry
 from turncast.node.wire.version1 import block_sizes
 
+_MOST_SLOTS_AHEAD = 4  # which keeps a slot from growing more than ninefold
+
 
 class Schedule(NamedTuple):
     """Nanoseconds of link time."""
@@ -40,6 +42,23 @@ def schedule(scenario: Scenario) -> Schedule:
     return Schedule(packet, ack, *ack_slots(scenario, ack))
 
 
+def slot_guard(scenario: Scenario) -> int:
+    """The idle time in an ACK slot. Where receivers hear each other, it is more than the key `guard`.
+
+    A radio that has just heard an ACK must turn around before it sends its own, or it would miss its slot.
+    The slot also lets that ACK arrive first, unless the delay is so long that the next few have answered by
+    then.
+    """
+    if not scenario.overheard or scenario.duplex == "full":
+        return scenario.guard
+    guard = scenario.guard + scenario.turnaround
+    slot = frame_bits(scenario)[1] * SECOND // slowest_rates(scenario)[1] + guard
+    delay = max(
+        link.first_delay for link in {id(link): link for link in scenario.overheard.values()}.values()
+    )
+    return guard + delay * (delay <= 2 * slot * min(scenario.receivers - 1, _MOST_SLOTS_AHEAD))
+
+
 def ack_slots(scenario: Scenario, ack: int, scale: int = 1) -> tuple[tuple[int, ...], int]:
     """Every t_btA and T_w for ACKs of this airtime, all in units of 1/`scale` ns."""
     distinct = {id(link): link for link in scenario.links}
@@ -56,7 +75,7 @@ def ack_slots(scenario: Scenario, ack: int, scale: int = 1) -> tuple[tuple[int, 
         ack,
         interference=scenario.ack_interference,
         turnaround=scale * (scenario.turnaround + drift * scenario.ack_interference),
-        guard=scale * (scenario.guard + spread + drift),
+        guard=scale * (slot_guard(scenario) + spread + drift),
         ack_delays=[scale * max(paths[id(link)][1].delays) for link in scenario.links],
     )
     wait += scale * (spread + max(_longest_hold(back) for _, back in paths.values()))

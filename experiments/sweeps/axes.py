@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from turncast.experiments.own.code import OwnCode
 from turncast.experiments.scenario.key_values import WORDS
 from turncast.experiments.scenario.keys import find_key
+from turncast.experiments.scenario.link_tables import LinkName
 from turncast.node.quantities import shown
 
 SEED, CONFIG = "seed", "config"  # the axes that are no scenario keys
@@ -34,6 +35,8 @@ class Axis:
 def axis_key(name: str) -> str:
     if table := re.fullmatch(r"\s*receiver\.0*([0-9]+)\.(.*)", name, re.I | re.S):
         return f"receiver.{table[1]}.{find_key(table[2]).name}"
+    if table := re.fullmatch(r"\s*link\.([^.]*)\.(.*)", name, re.I | re.S):
+        return f"{LinkName.parse(table[1])}.{find_key(table[2]).name}"
     return SEED if name.strip().lower() == SEED else find_key(name).name
 
 

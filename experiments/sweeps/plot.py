@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from turncast.experiments.report.figures import COLOURS, GREY, MARKERS, label, make_logarithmic
+from turncast.experiments.scenario.definition import Scenario
+from turncast.experiments.scenario.link_tables import LinkName
 from turncast.experiments.sweeps.axes import CONFIG, SEED, Axis
 from turncast.experiments.sweeps.grid import Grid, Point
 from turncast.experiments.sweeps.results import COLUMNS, Results
@@ -117,12 +119,20 @@ def _model(outcome: Outcome, column: str) -> float:
     return outcome.model_seconds * {"mean_seconds": 1, "link_seconds": outcome.blocks}.get(column, math.nan)
 
 
+def _value(scenario: Scenario, key: str) -> Any:
+    match key.split("."):
+        case ["receiver", receiver, name]:
+            return getattr(scenario.links[int(receiver) - 1], name)
+        case ["link", link, name]:
+            return getattr(scenario.network[LinkName.parse(link).pairs[0]], name)
+    return getattr(scenario, key)
+
+
 def _positions(key: str, points: Mapping[str, Point]) -> dict[str, float] | None:
     """Each value as a number, if all have one of their own."""
-    *table, name = key.split(".")
     found = {}
     for text, point in points.items():
-        value = getattr(point.scenario.links[int(table[1]) - 1] if table else point.scenario, name)
+        value = _value(point.scenario, key)
         value = getattr(value, "mean", value)
         if type(value) not in (int, float):
             return None

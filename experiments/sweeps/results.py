@@ -18,6 +18,14 @@ COLUMNS = {  # that can be plotted, with their titles
     "limit_share": "Share of the limit",
     "rounds": "Rounds",
     "packets": "Packets sent",
+    "frames": "Frames sent by all stations",
+    "bytes": "Bytes sent by all stations",
+    "air_seconds": "Airtime of all stations (s)",
+    "joules": "Energy of all stations (J)",
+    "sender_air_seconds": "Airtime of the sender (s)",
+    "sender_joules": "Energy of the sender (J)",
+    "receiver_air_seconds": "Airtime of the busiest receiver (s)",
+    "receiver_joules": "Energy of the receiver that spent the most (J)",
 }
 
 
@@ -127,4 +135,4 @@ def _shape(scenario: Scenario, blocks: int, column: str) -> intervals.Shape:
     if column.endswith("share"):
         return intervals.guessed_shape(long_tail_below=True)
     times = intervals.run_shape(scenario, blocks)
-    return times if column.endswith("seconds") else times._replace(exact=False)
+    return times if column in ("mean_seconds", "link_seconds") else times._replace(exact=False)

@@ -1,6 +1,7 @@
 """One run of a scenario, judged and reduced to plain values that can be sent or saved."""
 
 import tempfile
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from turncast.experiments.runs.efficiency import capacity_share
 from turncast.experiments.runs.measures import Measured
 from turncast.experiments.runs.run_folder import create_run_folder
 from turncast.experiments.runs.saved_run import read_run
+from turncast.experiments.runs.spending import Spent
 from turncast.experiments.runs.verdict import judge
 from turncast.experiments.scenario.definition import Scenario
 from turncast.experiments.scenario.loading import parse_scenario
@@ -22,8 +24,13 @@ from turncast.experiments.testbed.processes import run_processes
 from turncast.experiments.testbed.random_payload import filler_bytes, filler_source, write_filler
 from turncast.experiments.testbed.virtual import run_virtual
 
+_SPENT = (
+    *("frames", "bytes", "air_seconds", "joules"),
+    *("sender_air_seconds", "sender_joules", "receiver_air_seconds", "receiver_joules"),
+)
 # Earlier releases' journals lack these.
 _ADDED_LATER: dict[str, Any] = {"limit_share": None, "model_is_reference": False, "recorded": {}}
+_ADDED_LATER |= dict.fromkeys(_SPENT)
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,6 +70,15 @@ class Outcome:
     problem: str | None = None
     limit_share: float | None = None
     model_is_reference: bool = False  # the scenario breaks an assumption behind `model_seconds`
+    # What all stations spent, what the sender did, and the most that any one receiver did.
+    frames: int | None = None
+    bytes: int | None = None
+    air_seconds: float | None = None
+    joules: float | None = None
+    sender_air_seconds: float | None = None
+    sender_joules: float | None = None
+    receiver_air_seconds: float | None = None
+    receiver_joules: float | None = None
     recorded: dict[str, float] = field(default_factory=dict)  # by a protocol of the user's own
 
     @property
@@ -117,6 +133,7 @@ def run_trial(trial: Trial, scratch: str | None = None) -> Outcome:
         limit_share=judgement.efficiency.share if judgement.efficiency else None,
         model_is_reference=bool(judgement.broken),
         recorded=measured.recorded,
+        **_spent(measured.stations),
     )
 
 
@@ -126,6 +143,15 @@ def _run_virtual(scenario: Scenario, trial: Trial) -> Measured:
         return run_own(scenario, trial.seed, trial.code, data).measured
     policy = trial.code.start() if scenario.own_policy and isinstance(trial.code, OwnPolicy) else None
     return run_virtual(scenario, trial.seed, filler_source(trial.seed, trial.size or 0), policy=policy)
+
+
+def _spent(stations: Sequence[Spent]) -> dict[str, Any]:
+    columns: dict[str, Any] = {}
+    for name in ("frames", "bytes", "air_seconds", "joules"):
+        sender, *receivers = values = [getattr(each, name) for each in stations]
+        if sender is not None:
+            columns |= {name: sum(values), f"sender_{name}": sender, f"receiver_{name}": max(receivers)}
+    return {name: columns.get(name) for name in _SPENT}
 
 
 class _Silent:

@@ -19,6 +19,7 @@ from turncast.experiments.prediction.fades import longest_fade, patience, timeou
 from turncast.experiments.prediction.side_schedule import holds
 from turncast.experiments.scenario.consistency import frame_sizes
 from turncast.experiments.scenario.definition import Scenario
+from turncast.experiments.scenario.schedule import slot_guard
 from turncast.experiments.testbed.briefing import Briefing, from_fields
 from turncast.node.core import MILLISECOND, SECOND
 from turncast.node.neighbours.sharing import Sharing
@@ -105,6 +106,7 @@ def _radio(scenario: Scenario) -> Radio:
         "rate": rate,
         "ack_rate": None if ack_rate == rate else ack_rate,
         "delay": max(link.first_delay for link in scenario.links),
+        "guard": slot_guard(scenario),
     }
     # A key and the radio's field of the same name are one thing.
     return from_fields(Radio, vars(scenario) | known)

@@ -121,11 +121,19 @@ def _fewer_receivers(scenario: Scenario) -> Scenario:
     farthest = max(range(len(links)), key=lambda k: (links[k].first_delay, k in kept))
     kept[-1] = kept[-1] if farthest in kept else farthest
     places = {k + 1: place for place, k in enumerate(kept, 1)}
+    stations = places | {0: 0}
     return replace(
         scenario,
         receivers=_RECEIVERS,
         receiver_keys=tuple(
             (places[k], key, value) for k, key, value in scenario.receiver_keys if k in places
+        ),
+        link_keys=tuple(
+            sorted(
+                ((stations[source], stations[listener]), keys)
+                for (source, listener), keys in scenario.link_keys
+                if source in stations and listener in stations
+            )
         ),
         ack_rate=max(1, round(scenario.ack_rates.lowest / crowding)),
         ack_rate_trace=None,

@@ -7,7 +7,7 @@ import pytest
 
 from support import need
 from support.air import MS, fates, numbered, serving, settings
-from turncast.channel import LossTrace
+from turncast.channel import Direction, Graph, LossTrace
 from turncast.channel.events import Aired
 from turncast.channel.live import forward, sockets
 from turncast.channel.live.forward import Forwarder
@@ -169,3 +169,13 @@ def test_a_target_that_is_the_channel_itself_is_refused(program):
         Forwarder(settings(), address, [address])
     with socket.socket(type=socket.SOCK_DGRAM) as again:
         again.bind(address)
+
+
+def test_along_a_line_a_datagram_goes_one_hop_and_a_target_can_pass_it_on(program):
+    source, middle, far = program(), program(), program()
+    links = dict.fromkeys([(0, 1), (1, 0), (1, 2), (2, 1)], Direction(MS))
+    with serving(forwarder(settings(links=Graph(3, links)), middle, far)) as channel:
+        source.sendto(b"first", channel.address)
+        datagram, address = middle.recvfrom(100)
+        middle.sendto(datagram + b" hop", address)
+        assert far.recv(100) == source.recv(100) == b"first hop"

@@ -68,3 +68,17 @@ def test_a_port_that_is_taken_is_named():
         port = taken.getsockname()[1]
         with started("channel", "--kiss", f"127.0.0.1:{port}") as process:
             assert f"Cannot listen on 127.0.0.1:{port}".encode() in process.communicate(timeout=30)[1]
+
+
+def test_along_a_line_a_modem_hears_only_its_neighbours():
+    first, second = b"\xc0\x00first\xc0", b"\xc0\x00second\xc0"
+    flags = "--receivers", 2, "--topology", "line", "--loss", 0, "--turnaround", "0", "--rate", "100k"
+    with channel(*flags) as process, contextlib.ExitStack() as stack:
+        far, middle, sender = [
+            stack.enter_context(socket.create_connection(("127.0.0.1", process.port + k), 30))
+            for k in (2, 1, 0)
+        ]
+        sender.sendall(first)
+        assert middle.recv(100) == first
+        middle.sendall(second)
+        assert far.recv(100) == sender.recv(100) == second
