@@ -8,7 +8,7 @@ from pathlib import Path
 
 from turncast.node.settings import HOSTS, Stamp
 
-_BURNT_IN = b"0"  # an addr_assign_type, as opposed to a random or a configured address
+_PERMANENT = b"0"  # an addr_assign_type, as opposed to a random or a configured address
 
 
 def own_number(place: str, root: Path = Path("/")) -> int:
@@ -27,7 +27,7 @@ def _hardware(root: Path) -> list[bytes]:
     built_in = [
         _read(card / "address")
         for card in (root / "sys/class/net").glob("*")
-        if _read(card / "addr_assign_type") == _BURNT_IN
+        if _read(card / "addr_assign_type") == _PERMANENT
         and (card / "device").exists()
         and not any(part.startswith("usb") for part in card.resolve().parts)
     ]

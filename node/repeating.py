@@ -1,7 +1,7 @@
 """Keeps a repeated transfer up to date with the files on disk.
 
 A transfer's list of files and its hashes are fixed when it starts. So when the files change, a new transfer
-takes its place on the same link. The old one just falls silent, since a farewell would tell a receiver that
+takes its place on the same link. The old one just falls silent, since a close would tell a receiver that
 waits for one transfer to stop waiting. Files that change all the time must not keep the others off the air,
 so of any two transfers in a row, one runs for at least a whole pass.
 """

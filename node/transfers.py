@@ -44,7 +44,7 @@ from turncast.node.wire.versions import require_encryption
 HOST_GUARD = 2 * MILLISECOND
 # The vector kernel repays its load in a transfer of so many seconds on the air, or of so many bytes.
 _LONG, _LARGE = 1, 256 << 20
-_LEAVING = 3  # seconds for a farewell to leave, well within the 10 that `docker stop` allows
+_LEAVING = 3  # seconds for the close frames to leave, well within the 10 that `docker stop` allows
 
 Observer = Callable[[Event], None]
 
@@ -81,10 +81,10 @@ async def run_repeater(repeater: Repeater, link: Link, on_event: Observer, start
         await _take_leave(repeater.core.close(link.now()), link)
 
 
-async def _take_leave(farewell: Sequence[Transmission], link: Link) -> None:
+async def _take_leave(closing: Sequence[Transmission], link: Link) -> None:
     """A sender that is cancelled or has failed says so, if its link still lets it."""
     with suppress(OSError, EOFError):  # which covers TimeoutError
-        for transmission in farewell:
+        for transmission in closing:
             link.send(*transmission)
         if isinstance(link, UdpLink | KissLink):  # the channel's link empties itself as it closes
             await asyncio.wait_for(link.drain(), _LEAVING)

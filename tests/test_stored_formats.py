@@ -48,7 +48,7 @@ def test_a_half_finished_folder_resumes(tmp_path):
     ]
 
 
-def test_a_half_finished_folder_of_the_second_release_resumes_with_its_shelved_packets(tmp_path):
+def test_a_half_finished_folder_of_the_second_release_resumes_with_its_cached_packets(tmp_path):
     files = {"first": noise(14_000, 1), "second": noise(26_000, 2)}
 
     def packets_sent(name, ignore=None):
@@ -60,9 +60,9 @@ def test_a_half_finished_folder_of_the_second_release_resumes_with_its_shelved_p
         assert sorted(os.listdir(into)) == [".turncast-seen", *files]
         return bench.ended().packets
 
-    # Of 401 packets, 272 were in the files. Blocks 17 to 19, of 16 each, were on the shelf.
-    without_shelf = packets_sent("bare", shutil.ignore_patterns("blocks-*"))
-    assert without_shelf < 401 // 2 and packets_sent("whole") <= without_shelf - 3 * 16
+    # Of 401 packets, 272 were in the files. Blocks 17 to 19, of 16 each, were in the cache.
+    without_cache = packets_sent("bare", shutil.ignore_patterns("blocks-*"))
+    assert without_cache < 401 // 2 and packets_sent("whole") <= without_cache - 3 * 16
 
 
 @pytest.mark.parametrize("encrypt", [False, True])

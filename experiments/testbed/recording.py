@@ -21,7 +21,7 @@ from turncast.node.events import Progress
 from turncast.node.storage.arrival import Arrival
 from turncast.node.storage.file_source import FileSource
 from turncast.node.storage.memory_store import ForgetfulStore
-from turncast.node.storage.target import Stock, Target
+from turncast.node.storage.target import Inventory, Target
 from turncast.node.storage.unpacking import Unpacker
 from turncast.node.wire.manifest import RESERVED, Kind, Layout
 
@@ -84,7 +84,7 @@ class _CopyTarget(Target):
         self._root, self._part = root, root / f"{RESERVED}part"
         self._gathered = bytearray()
 
-    def begin(self, manifest: bytes, layout: Layout) -> Stock:
+    def begin(self, manifest: bytes, layout: Layout) -> Inventory:
         for entry in layout.entries:
             if entry.kind is Kind.FOLDER:
                 (self._root / entry.name).mkdir()

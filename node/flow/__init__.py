@@ -10,4 +10,7 @@ receiver says only how many it *needs* of each block, and one repair packet serv
       needs       what each receiver lacks, and what was sent since it said so
       window      which blocks are next, and which of their packets
       and asks `planner` how many, and `packets` to code them
+    inflow      the receiving side, for one stream. It owns:
+      buffers     the packets of unfinished blocks, in bounded memory
+      and is told in `wants` which bytes its reader has a use for
 """

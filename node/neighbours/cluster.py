@@ -84,7 +84,7 @@ class Cluster:
             return self._active_at + (self._patience << self._silences) * (1 + self._queued[1])
         if self.pool.pending(self.takers):
             return self._now
-        if self._told != (self.turn, self.taking) or self.pool.pending(self.takers, unripe=True):
+        if self._told != (self.turn, self.taking) or self.pool.pending(self.takers, early=True):
             return max(self._now, self._hurry_from)
         return None
 
@@ -206,7 +206,7 @@ class Cluster:
             self._queued = self._step, len(said) - copies
         else:
             if self._now >= self._hurry_from:
-                self.pool.ripen()
+                self.pool.make_due()
                 self._hurried_at = self._now
             entries = self.pool.entries(self.takers)
             end = self.end + self._sharing.hold

@@ -1,4 +1,4 @@
-"""Passes the sender's offers and farewells on, for neighbours that hardly hear it."""
+"""Passes on the sender's offer and close frames, for neighbours that hardly hear it."""
 
 import hashlib
 from collections import deque

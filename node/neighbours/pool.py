@@ -27,7 +27,7 @@ Packet = tuple[int, int, bytes]  # group, number and bytes
 class _Batch:
     recoder: Recoder
     theirs: dict[int, Entry] = field(default_factory=dict)  # each neighbour's latest
-    ripe: bool = False  # it is time to share it, or a neighbour thinks so
+    due: bool = False  # it is time to share it, or a neighbour thinks so
     asked: bool = False  # a neighbour waits for our entry
     told: int = 0  # what we held when we last listed it
     tries: int = 0
@@ -63,9 +63,9 @@ class Pool:
         """Take a packet from the sender."""
         place, index = divmod(number, self._packets)
         if (group, place) not in self._batches:
-            self.ripen(lambda name: name[0] == group and name[1] < place)
+            self.make_due(lambda name: name[0] == group and name[1] < place)
         batch, piece = self._touch((group, place)), self._piece
-        batch.tries, batch.ripe = 0, False
+        batch.tries, batch.due = 0, False
         packet = packet.ljust(self._parts * piece, b"\0")
         for part in range(self._parts):
             batch.recoder.add(index * self._parts + part, packet[part * piece : (part + 1) * piece])
@@ -85,15 +85,15 @@ class Pool:
             batch = self._touch(entry.batch)
             if (known := batch.theirs.get(member)) is None or known[:3] != entry[:3]:
                 batch.tries = 0
-            batch.theirs[member], batch.ripe = entry, True
+            batch.theirs[member], batch.due = entry, True
             listed = self._listed.setdefault(entry.batch, {}) if current else {}
             listed[member] = entry
             batch.asked |= entry.unsettled and self._member not in listed
 
-    def ripen(self, which: Callable[[Name], bool] = lambda name: True) -> None:
+    def make_due(self, which: Callable[[Name], bool] = lambda name: True) -> None:
         """Share these batches as they are."""
         for name in filter(which, self._open):
-            self._batches[name].ripe = True
+            self._batches[name].due = True
 
     def reopen(self) -> None:
         """A new neighbour may lack anything."""
@@ -107,9 +107,9 @@ class Pool:
     def begin_exchange(self) -> None:
         self._listed.clear()
 
-    def pending(self, takers: Collection[int], *, unripe: bool = False) -> bool:
+    def pending(self, takers: Collection[int], *, early: bool = False) -> bool:
         """Whether there is something to say to the neighbours, of whom `takers` want anything at all."""
-        return next(self._worth_listing(takers, unripe), None) is not None
+        return next(self._worth_listing(takers, early), None) is not None
 
     def entries(self, takers: Collection[int]) -> tuple[Entry, ...]:
         """Ours for this exchange: first what others ask about, then the newest."""
@@ -129,17 +129,17 @@ class Pool:
     def combinations(self) -> Iterator[Combination]:
         """Our share of what this exchange has asked for.
 
-        Each piece is the charge of the fullest member that holds it. A member sends as many combinations
-        as the neediest listener wants of its charge, and those serve every other listener too.
+        Each piece is assigned to the fullest member that holds it. A member sends as many combinations
+        as the neediest listener wants of its assignment, and those serve every other listener too.
         """
         for name, listed in self._listed.items():
             if self._member not in listed or name not in self._batches:
                 continue
-            charge = own = listed[self._member].held
+            assigned = own = listed[self._member].held
             for member, entry in listed.items():
                 if (entry.held.bit_count(), self._member) > (own.bit_count(), member):
-                    charge &= ~entry.held
-            if wanted := max((entry.wanted & charge).bit_count() for entry in listed.values()):
+                    assigned &= ~entry.held
+            if wanted := max((entry.wanted & assigned).bit_count() for entry in listed.values()):
                 first, recoder = self._seed, self._batches[name].recoder
                 self._seed += self._sharing.combinations(wanted)
                 seeds = [(seed & 0xFFFF).to_bytes(2) for seed in range(first, self._seed)]
@@ -158,13 +158,13 @@ class Pool:
                     packet = b"".join([recoder[first + part] for part in range(self._parts)])
                     yield name[0], name[1] * self._packets + index, packet[: self._size]
 
-    def _worth_listing(self, takers: Collection[int], unripe: bool) -> Iterator[Name]:
+    def _worth_listing(self, takers: Collection[int], early: bool) -> Iterator[Name]:
         for name in sorted(self._open):
             batch = self._batches[name]
             news = batch.recoder.held != batch.told
             if not (batch.asked or news or (batch.tries < _TRIES and self._unsettled(name, takers))):
                 self._open.discard(name)
-            elif batch.ripe or batch.asked or unripe:
+            elif batch.due or batch.asked or early:
                 yield name
 
     def _unsettled(self, name: Name, takers: Collection[int]) -> bool:

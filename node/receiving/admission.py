@@ -9,7 +9,7 @@ from collections.abc import Collection
 
 from turncast.node.core import SECOND
 from turncast.node.events import Status
-from turncast.node.receiving.assembly_stock import BUDGET
+from turncast.node.flow.buffers import BUDGET
 from turncast.node.receiving.reception import Reception
 from turncast.node.storage.interfaces import Store
 from turncast.node.wire.frames import NO_FINGERPRINT

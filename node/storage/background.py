@@ -8,13 +8,13 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
 from turncast.node.events import FileRecord
+from turncast.node.flow.wants import Wants
 from turncast.node.storage.arrival import Arrival
+from turncast.node.storage.cache import DiskCache
 from turncast.node.storage.folder_store import FolderStore
 from turncast.node.storage.interfaces import Refusal
 from turncast.node.storage.omissions import Fault
-from turncast.node.storage.shelf import Shelf
 from turncast.node.storage.unpacking import Unpacker
-from turncast.node.storage.wants import Wants
 from turncast.node.storage.worker import Worker
 from turncast.node.wire.manifest import Layout
 
@@ -27,8 +27,8 @@ _NAMING_INTERVAL = 0.5  # seconds in which files gather for one flush
 class BackgroundStore:
     def __init__(self, store: FolderStore) -> None:
         self._store = store
-        self.ordered, self.stocked, self.begun = store.ordered, store.stocked, store.begun
-        self.unproven_shelf = store.unproven_shelf
+        self.ordered, self.holds_files, self.begun = store.ordered, store.holds_files, store.begun
+        self.unproven_cache = store.unproven_cache
         self.held, self.readmit = store.held, store.readmit
         self.seen, self.remember = store.seen, store.remember
         self.has_room, self.date = store.has_room, store.date
@@ -134,8 +134,8 @@ class _BackgroundSink:
     def recall(self, start: int, stop: int) -> bytes:
         return self._unpacker.recall(start, stop)
 
-    def shelf(self, shape: str) -> Shelf:
-        return self._unpacker.shelf(shape)
+    def cache(self, shape: str) -> DiskCache:
+        return self._unpacker.cache(shape)
 
     def drain(self) -> None:
         self._worker.wait()

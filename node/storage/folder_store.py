@@ -15,7 +15,7 @@ from turncast.node.storage.history import History
 from turncast.node.storage.interfaces import Refusal, unwritable
 from turncast.node.storage.seen import Seen
 from turncast.node.storage.unpacking import Unpacker
-from turncast.node.storage.unproven import UnprovenShelf
+from turncast.node.storage.unproven import UnprovenCache
 from turncast.node.storage.work_folder import WorkFolder, is_as_left, parts_in
 from turncast.node.wire.frames import NO_FINGERPRINT
 from turncast.node.wire.manifest import RESERVED, Kind, encode_manifest, parse_manifest, printable
@@ -57,7 +57,7 @@ class FolderStore:
             return not usage.total or size <= usage.free
         return True
 
-    def stocked(self) -> bool:
+    def holds_files(self) -> bool:
         with suppress(OSError), os.scandir(self._root) as listing:
             return any(not each.name.startswith(RESERVED) for each in listing)
         return False
@@ -85,8 +85,8 @@ class FolderStore:
             return layout.starts[index] + (written if written <= entry.size else 0)
         return 0
 
-    def unproven_shelf(self, fingerprint: bytes, shape: str) -> UnprovenShelf:
-        return UnprovenShelf(self._root, fingerprint, shape)
+    def unproven_cache(self, fingerprint: bytes, shape: str) -> UnprovenCache:
+        return UnprovenCache(self._root, fingerprint, shape)
 
     def open(self, fingerprint: bytes, any_order: bool = False, arrival: Arrival | None = None) -> Unpacker:
         resumable = fingerprint != NO_FINGERPRINT

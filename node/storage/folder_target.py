@@ -19,13 +19,13 @@ from io import BufferedReader
 from typing import Concatenate, ParamSpec, TypeVar
 
 from turncast.node.storage.arrival import Arrival
+from turncast.node.storage.cache import DiskCache
 from turncast.node.storage.disk import Flusher, append, start_flushing
 from turncast.node.storage.history import History
 from turncast.node.storage.omissions import Cause, Unfit
 from turncast.node.storage.parts import Parts
 from turncast.node.storage.places import Places, link, open_file, open_folder
-from turncast.node.storage.shelf import Shelf
-from turncast.node.storage.target import Stock, Target
+from turncast.node.storage.target import Inventory, Target
 from turncast.node.storage.work_folder import WorkFolder, is_as_left, note_finished, was_finished
 from turncast.node.wire.manifest import Kind, Layout
 
@@ -87,32 +87,32 @@ class FolderTarget(Target):
         self.keeps_finished = False  # what an earlier attempt finished is done, whatever became of it since
         self._parts = Parts(work)
 
-    def shelf(self, shape: str) -> Shelf:
-        return Shelf(self._work.shelf(shape), lasting=self._resumable)
+    def cache(self, shape: str) -> DiskCache:
+        return DiskCache(self._work.cache(shape), lasting=self._resumable)
 
-    def begin(self, manifest: bytes, layout: Layout) -> Stock:
+    def begin(self, manifest: bytes, layout: Layout) -> Inventory:
         entries = self.entries = self._parts.entries = layout.entries
         self._places = Places(self._root, entries, self.faults)
         stored = self._work.read("manifest")
         earlier = layout if stored == manifest else self._work.layout()
         resumed = self._resumed = earlier is not None and _files(earlier) == _files(layout)
-        stock, times = Stock(), self._work.read("times") if resumed else b""
+        found, times = Inventory(), self._work.read("times") if resumed else b""
         present = {""}  # nothing need be looked for inside any other folder
-        self._for_each(lambda index: self._survey(index, stock, present, times))
-        settled = {*stock.done, *self.faults}
-        stock.written = self._parts.resume(settled) if resumed else {}
-        self._parts.take_over(stock.written, settled)
-        self._parts.keep_only(stock.written)
+        self._for_each(lambda index: self._survey(index, found, present, times))
+        settled = {*found.done, *self.faults}
+        found.written = self._parts.resume(settled) if resumed else {}
+        self._parts.take_over(found.written, settled)
+        self._parts.keep_only(found.written)
         lacking = (
-            index for index in set(layout.files).difference(settled, stock.alike) if not entries[index].sparse
+            index for index in set(layout.files).difference(settled, found.alike) if not entries[index].sparse
         )
-        self._parts.make_room({index: entries[index].size - stock.written.get(index, 0) for index in lacking})
+        self._parts.make_room({index: entries[index].size - found.written.get(index, 0) for index in lacking})
         flags = os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW | (0 if resumed else os.O_TRUNC)
         self._times = os.open("times", flags, 0o666, dir_fd=self._parts.top)
         if stored != manifest:
             (self._work.path / "manifest").write_bytes(manifest)
         self._for_each(self._make_folder)
-        return stock
+        return found
 
     def _for_each(self, action: Callable[[int], None]) -> None:
         """What is in a folder that is left out is left out too."""
@@ -129,10 +129,10 @@ class FolderTarget(Target):
                 closed[entry.name] = index
 
     @_per_entry
-    def _survey(self, index: int, stock: Stock, present: set[str], times: bytes) -> None:
+    def _survey(self, index: int, found: Inventory, present: set[str], times: bytes) -> None:
         entry = self.entries[index]
         if self.keeps_finished and was_finished(times, index):
-            return stock.done.append(index)
+            return found.done.append(index)
         there = self._find(index) if entry.parent in present else None
         if entry.kind is Kind.FOLDER:
             self._parts.enter(entry, exists=there is not None)
@@ -142,9 +142,9 @@ class FolderTarget(Target):
         if entry.kind is Kind.FOLDER:
             present.add(entry.name)
         elif is_as_left(there, entry, times, index):
-            stock.done.append(index)
+            found.done.append(index)
         elif stat.S_ISREG(there.st_mode) and (entry.kind is Kind.PIPE or there.st_size == entry.size):
-            stock.alike.append(index)
+            found.alike.append(index)
         else:
             self.differs(index)
 

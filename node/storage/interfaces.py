@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 from typing import Protocol
 
 from turncast.node.events import FileRecord, LeftOut, Status
+from turncast.node.flow.wants import Wants
 from turncast.node.settings import Stamp
 from turncast.node.storage.arrival import Arrival
+from turncast.node.storage.cache import DiskCache
 from turncast.node.storage.omissions import Fault
-from turncast.node.storage.shelf import Shelf
-from turncast.node.storage.wants import Wants
 from turncast.node.wire.frames import NO_FINGERPRINT
 from turncast.node.wire.manifest import Layout
 
@@ -132,7 +132,7 @@ class Sink(Protocol):
     def recall(self, start: int, stop: int) -> bytes:
         """Bytes of `wants.known`."""
 
-    def shelf(self, shape: str) -> Shelf:
+    def cache(self, shape: str) -> DiskCache:
         """Room for blocks that cannot be written yet, with what an earlier attempt of this shape left."""
 
     def drain(self) -> None:
@@ -144,7 +144,7 @@ class Sink(Protocol):
 class Store(Protocol):
     ordered: bool  # it cannot put blocks aside, nor take a file twice
 
-    def stocked(self) -> bool:
+    def holds_files(self) -> bool:
         """Whether it may hold files that a new transfer need not bring."""
 
     def begun(self, fingerprint: bytes) -> bool:
@@ -153,7 +153,7 @@ class Store(Protocol):
     def held(self, fingerprint: bytes) -> int:
         """Where a sink that takes this stream in order would go on. Changes nothing."""
 
-    def unproven_shelf(self, fingerprint: bytes, shape: str) -> Shelf | None:
+    def unproven_cache(self, fingerprint: bytes, shape: str) -> DiskCache | None:
         """Room that outlasts a restart, for the packets of a transfer that may not open a sink yet."""
 
     def has_room(self, size: int) -> bool:

@@ -16,7 +16,7 @@ class ForgetfulStore:
         seen, self._arrivals = Seen(), Arrivals()
         self.seen, self.remember, self.date = seen.seen, seen.remember, self._arrivals.date
 
-    def stocked(self) -> bool:
+    def holds_files(self) -> bool:
         return False
 
     def begun(self, fingerprint: bytes) -> bool:
@@ -28,7 +28,7 @@ class ForgetfulStore:
     def held(self, fingerprint: bytes) -> int:
         return 0
 
-    def unproven_shelf(self, fingerprint: bytes, shape: str) -> None:
+    def unproven_cache(self, fingerprint: bytes, shape: str) -> None:
         return None
 
     def has_room(self, size: int) -> bool:

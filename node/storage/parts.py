@@ -111,7 +111,7 @@ class Parts:
     def make_room(self, lacking: Mapping[int, int]) -> None:
         """For so many more bytes of each entry. Idle transfers give way, but only if that is enough."""
         devices = {mount: os.fstat(folder).st_dev for mount, folder in self._folders.items()}
-        needs = Counter({devices[""]: -self._work.shelved_bytes()})
+        needs = Counter({devices[""]: -self._work.cached_bytes()})
         for index, size in lacking.items():
             needs[devices[self._mount(index)]] += size
         for device, mount in {device: mount for mount, device in devices.items()}.items():

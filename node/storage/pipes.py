@@ -12,7 +12,7 @@ from turncast.node.storage.interfaces import Refusal, unwritable
 from turncast.node.storage.memory_store import ForgetfulStore
 from turncast.node.storage.omissions import explain_note
 from turncast.node.storage.pieces import LONGEST_PIECE, PieceWriter
-from turncast.node.storage.target import Stock, Target
+from turncast.node.storage.target import Inventory, Target
 from turncast.node.storage.unpacking import Unpacker
 from turncast.node.storage.worker import Worker
 from turncast.node.wire.frames import NO_FINGERPRINT
@@ -170,7 +170,7 @@ class _PipeTarget(Target):
         if earlier is not None:
             self._worker.put(earlier._worker.wait)
 
-    def begin(self, manifest: bytes, layout: Layout) -> Stock:
+    def begin(self, manifest: bytes, layout: Layout) -> Inventory:
         if len(layout.entries) != 1 or not layout.files:
             raise Refusal(Status.UNACCEPTABLE, "Only a single file can go to a pipe. Receive into a folder.")
         return super().begin(manifest, layout)

@@ -4,13 +4,13 @@ import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from turncast.node.storage.cache import DiskCache
 from turncast.node.storage.omissions import Fault
-from turncast.node.storage.shelf import Shelf
 from turncast.node.wire.manifest import Entry, Layout
 
 
 @dataclass(slots=True)
-class Stock:
+class Inventory:
     """What a target has of a transfer before it starts."""
 
     done: list[int] = field(default_factory=list)  # finished by an earlier attempt, and unchanged since
@@ -29,12 +29,12 @@ class Target:
         self.faults: dict[int, Fault] = {}
         self.hashed = hashlib.sha256()  # of what has been written of the open file; the unpacker keeps it
 
-    def begin(self, manifest: bytes, layout: Layout) -> Stock:
+    def begin(self, manifest: bytes, layout: Layout) -> Inventory:
         self.entries = layout.entries
-        return Stock()
+        return Inventory()
 
-    def shelf(self, shape: str) -> Shelf:
-        return Shelf()
+    def cache(self, shape: str) -> DiskCache:
+        return DiskCache()
 
     def read_named(self, index: int, offset: int, size: int) -> bytes:
         """From the file that has this entry's name already. Any thread may call it."""

@@ -12,13 +12,13 @@ from contextlib import contextmanager, suppress
 from typing import NoReturn, TypeVar
 
 from turncast.node.events import FileRecord, Status
+from turncast.node.flow.wants import ENDLESS, Spans, Wants
+from turncast.node.storage.cache import DiskCache
 from turncast.node.storage.interfaces import Refusal, unwritable
 from turncast.node.storage.omissions import Cause, Fault, Unfit
 from turncast.node.storage.packing import FILE_COST, HASH_PIECE, HASH_STEP
 from turncast.node.storage.pieces import MARK_SIZE, marked_length
-from turncast.node.storage.shelf import Shelf
 from turncast.node.storage.target import Target
-from turncast.node.storage.wants import ENDLESS, Spans, Wants
 from turncast.node.wire.fields import parse_number
 from turncast.node.wire.manifest import (
     HASH_SIZE,
@@ -113,8 +113,8 @@ class Unpacker:
             pieces += data.ljust(length, b"\0"), self._hashes.get(index, VOID)[into_hash:][: most - length]
         return b"".join(pieces).ljust(stop - start, b"\0")
 
-    def shelf(self, shape: str) -> Shelf:
-        return self._target.shelf(shape)
+    def cache(self, shape: str) -> DiskCache:
+        return self._target.cache(shape)
 
     def close(self) -> None:
         with suppress(OSError, Refusal):
@@ -159,14 +159,14 @@ class Unpacker:
             manifest = _JOINED_LATE
         layout = self.layout = parse_manifest(manifest)
         self.size = None if layout.piped else layout.size
-        stock = self._target.begin(manifest, layout)
+        inventory = self._target.begin(manifest, layout)
         for index, entry in enumerate(layout.entries):
             if entry.kind is Kind.UNSENT:
                 self.faults[index] = Fault(Cause.UNSENT)
         if layout.ahead:
             self._note_hashes(layout, manifest[layout.table.start : layout.table.stop])
-        same = yield from self._find_same(layout, stock.alike)
-        held = [index for index in sorted({*stock.done, *same}) if self._keep(layout, index)]
+        same = yield from self._find_same(layout, inventory.alike)
+        held = [index for index in sorted({*inventory.done, *same}) if self._keep(layout, index)]
         lacking = sorted(set(layout.files).difference(held, self.faults))
         # A hash that follows its file is known only from the table.
         known = Spans(
@@ -175,9 +175,9 @@ class Unpacker:
             else (layout.starts[index], layout.starts[index] + layout.entries[index].size)
             for index in held
         )
-        self._begin_pass(Wants(self._spans(layout, lacking, stock.written), known))
+        self._begin_pass(Wants(self._spans(layout, lacking, inventory.written), known))
         self._at = max(self._at, self._skip_to)
-        yield from self._take_files(layout, lacking, stock.written)
+        yield from self._take_files(layout, lacking, inventory.written)
         failed = sorted(index for index, fault in self.faults.items() if fault.cause is Cause.CORRUPT)
         if failed and self._any_order and not layout.piped and not self._cut_short:
             # A neighbour that changed at either end spoils a block's repair, and a part may have rotted.

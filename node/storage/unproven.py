@@ -11,11 +11,12 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from turncast.node.storage.shelf import Parcel, Shelf
+from turncast.node.flow.buffers import PacketGroup
+from turncast.node.storage.cache import DiskCache
 from turncast.node.storage.work_folder import WorkFolder
 
 
-class UnprovenShelf(Shelf):
+class UnprovenCache(DiskCache):
     """If another transfer of the same files has the folder, it makes do with a temporary one."""
 
     def __init__(self, root: Path, fingerprint: bytes, shape: str) -> None:
@@ -28,14 +29,14 @@ class UnprovenShelf(Shelf):
     def _claim(self) -> None:
         with suppress(OSError):
             self._lock = self._work.lock()
-            self._folder = self._work.shelf(self._shape)
+            self._folder = self._work.cache(self._shape)
 
-    def add(self, block: int, count: int, parcels: Iterable[Parcel], *, alone: bool = False) -> None:
+    def add(self, block: int, count: int, groups: Iterable[PacketGroup], *, alone: bool = False) -> None:
         if self._folder is None:
             with suppress(OSError):
                 self._work.path.mkdir(mode=0o700)
             self._claim()
-        super().add(block, count, parcels, alone=alone)
+        super().add(block, count, groups, alone=alone)
 
     def close(self, *, keep: bool) -> None:
         if self._lock is None:

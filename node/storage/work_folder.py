@@ -3,7 +3,7 @@
 manifest      The stream's own.
 INDEX.part    A file in progress. Its length is the record of progress, so a kill leaves none out of step.
 times         Eight bytes an entry: a finished file's time, so that one that has changed is not trusted.
-blocks-SHAPE  The shelf.
+blocks-SHAPE  The cache.
 mounts        Folders that each have a work folder of this name for their parts: see `parts`.
 """
 
@@ -25,7 +25,7 @@ _TIME_SIZE = 8
 _SECTOR = 512  # the unit of st_blocks
 _NAME = re.compile(re.escape(RESERVED) + "[0-9a-f]{32}")
 _PART = re.compile(r"([0-9]+)\.part")
-_SHELF = "blocks-"
+_CACHE = "blocks-"
 
 
 def _stamp(nanoseconds: int) -> bytes:
@@ -82,23 +82,23 @@ class WorkFolder:
         except ValueError:
             return None
 
-    def shelf(self, shape: str) -> Path:
+    def cache(self, shape: str) -> Path:
         """Blocks of any other shape are of no more use."""
-        for other in self.path.glob(f"{_SHELF}*"):
-            if other.name != _SHELF + shape:
+        for other in self.path.glob(f"{_CACHE}*"):
+            if other.name != _CACHE + shape:
                 shutil.rmtree(other, ignore_errors=True)
-        return self.path / (_SHELF + shape)
+        return self.path / (_CACHE + shape)
 
-    def shelved_bytes(self) -> int:
+    def cached_bytes(self) -> int:
         total = 0
-        for block in self.path.glob(f"{_SHELF}*/*"):
+        for block in self.path.glob(f"{_CACHE}*/*"):
             with suppress(FileNotFoundError):
                 total += block.stat().st_size
         return total
 
     def holds_progress(self) -> bool:
         return bool(
-            self.read("times") or any(self.path.glob(f"{_SHELF}*/*")) or any(map(parts_in, self._all()))
+            self.read("times") or any(self.path.glob(f"{_CACHE}*/*")) or any(map(parts_in, self._all()))
         )
 
     def add_mount(self, name: str) -> None:
@@ -157,7 +157,7 @@ class WorkFolder:
     def remove(self, *, only_mounts: bool = False) -> None:
         """Only what has one of our names. Anything else stays, and the folder with it."""
         if not only_mounts:
-            self.shelf("")
+            self.cache("")
         for folder in self._all()[: -1 if only_mounts else None]:
             with suppress(OSError):
                 for name in os.listdir(folder):

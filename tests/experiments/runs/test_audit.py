@@ -135,7 +135,7 @@ def test_a_file_sender_whose_seeds_repeat_is_caught(monkeypatch):
     def faulty(transfer, block, packet):
         return repair_seed(transfer, block, packet - (packet % 5 == 0))
 
-    for module in ("flow.packets", "receiving.assembly"):
+    for module in ("flow.packets", "flow.inflow"):
         monkeypatch.setattr(f"turncast.node.{module}.repair_seed", faulty)
     assert faults(judged(link("file"), record(link("file"), 1_000))) == {("rank", 1), ("rank", 2)}
 

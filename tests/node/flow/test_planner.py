@@ -31,7 +31,7 @@ def test_a_last_burst_costs_little_more_than_the_best_that_simulation_finds(need
     assert simulated_cost(np.array(needs), loss, packets, wait) <= 1.15 * best + 1
 
 
-def test_a_dearer_round_a_vaguer_estimate_and_fades_each_buy_more_repair():
+def test_a_costlier_round_a_vaguer_estimate_and_fades_each_buy_more_repair():
     def packets(wait=100, weight=8_000, memory=0):
         return planner.generous(demand([[500]], Loss(0.1, weight, memory)), wait, 0, 1e9).packets[0]
 

@@ -16,7 +16,7 @@ from support.storing import BLOCKS, Delivery, tree
 from turncast.coding import Encoder, Field
 from turncast.node import FileSource, FolderStore, Geometry, MemorySource, MemoryStore, Radio, Status
 from turncast.node.core import SECOND
-from turncast.node.receiving import assembly_stock
+from turncast.node.flow import buffers
 from turncast.node.storage import background, packing
 from turncast.node.storage.background import BackgroundStore
 from turncast.node.storage.pipes import PipeStore
@@ -63,11 +63,11 @@ def shuffled(items):
 @pytest.mark.parametrize("geometry", [BLOCKS, Geometry(300, 16), Geometry(20, 333, 1), Geometry(9, 101, 20)])
 @pytest.mark.parametrize("kind", ["memory", "folder"])
 def test_blocks_arrive_in_any_order_within_the_budget(tmp_path, monkeypatch, layout, geometry, kind):
-    monkeypatch.setattr(assembly_stock, "BUDGET", 20_000)
+    monkeypatch.setattr(buffers, "BUDGET", 20_000)
     files = {"a": noise(50_001), "empty": b"", "b": noise(70_000, 1), "c": b"c"}
     store = MemoryStore() if kind == "memory" else FolderStore(tmp_path, flush=False)
     delivery = Delivery(MemorySource(files), store, geometry, loss=0.3).serve(shuffled)
-    assert delivery.assembly.limit == delivery.blocks and delivery.assembly._stock.weight <= 20_000
+    assert delivery.assembly.limit == delivery.blocks and delivery.assembly.weight <= 20_000
     assert delivery.run(shuffled).status is COMPLETE
     assert (store.files if kind == "memory" else tree(tmp_path)) == files
     assert delivery.sent < 1.65 * delivery.source.size / geometry.payload  # 1.43 is the least at this loss

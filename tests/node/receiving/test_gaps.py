@@ -149,9 +149,9 @@ def test_what_came_of_a_stream_that_is_cut_short_is_kept_beside_what_was_there(t
         live.core.close(live.bench.now)
         live.bench.events += [("r", event) for event in live.core.take_events()]
     else:
-        farewell = live.sender.close(live.bench.now)
+        closing = live.sender.close(live.bench.now)
         if how == "sender stopped":
-            live.bench.inject("r", farewell[0].frames[0], "s")
+            live.bench.inject("r", closing[0].frames[0], "s")
         live.bench.run()
     assert tree(tmp_path) == {"log.unverified": b"earlier", "log.2.unverified": b"".join(LINES[:3])}
     assert not live.ended.files and "log.2.unverified" in live.ended.left_out[0].reason

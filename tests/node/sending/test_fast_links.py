@@ -10,8 +10,8 @@ from turncast.coding import prepare_kernels
 from turncast.node import Geometry, MemoryStore, Radio
 from turncast.node.core import MILLISECOND, SECOND
 from turncast.node.events import BurstSent, Dropped
-from turncast.node.receiving import assembly_stock
-from turncast.node.storage.shelf import Shelf
+from turncast.node.flow import buffers
+from turncast.node.storage.cache import DiskCache
 from turncast.node.storage.target import Target
 from turncast.node.turns import costs
 from turncast.node.wire.batch import Batch
@@ -172,10 +172,12 @@ def test_a_host_at_its_limit_gives_a_near_receiver_only_what_it_can_hold_unread(
 
 
 def test_a_receiver_whose_disk_falls_behind_asks_for_no_more_until_it_has_caught_up(monkeypatch, wire):
-    monkeypatch.setattr(assembly_stock, "BUDGET", 400_000)
+    monkeypatch.setattr(buffers, "BUDGET", 400_000)
     monkeypatch.setattr(costs, "_SHORTEST_BURST", 0)
     monkeypatch.setattr(costs, "_WAITS_PER_BURST", 4)
-    monkeypatch.setattr(Shelf, "add", lambda *_, **__: pytest.fail("blocks were put aside on that slow disk"))
+    monkeypatch.setattr(
+        DiskCache, "add", lambda *_, **__: pytest.fail("blocks were cached on that slow disk")
+    )
     monkeypatch.setattr(Target, "ready", lambda self: not 20 * MILLISECOND < bench.now < 2 * SECOND)
     radio, data, (core, store) = Radio(rate=10**7), noise(1_000_000), receiver(1, MemoryStore(), once=True)
     sender = file_sender(

@@ -11,31 +11,15 @@ import tempfile
 import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from enum import IntEnum
 from io import BufferedIOBase
 from pathlib import Path
-from typing import NamedTuple
+
+from turncast.node.flow.buffers import Form, PacketGroup
 
 _HEADER = struct.Struct(">BHHII")  # form, packets in the block, packets here, bytes of labels, bytes of rows
 
 
-class Form(IntEnum):
-    SOURCE = 1  # labelled by number, in two bytes
-    SEEDED = 2  # by the seed of their coefficients, which outlasts the transfer that chose it
-    CODED = 3  # by their coefficients
-    WHOLE = 4  # the decoded block
-
-
-class Parcel(NamedTuple):
-    """Packets of one block and one form, side by side."""
-
-    form: Form
-    packets: int
-    labels: bytes
-    rows: bytes | bytearray
-
-
-class Shelf:
+class DiskCache:
     """Without a `folder` it uses a temporary one. Nothing is made until something is put there."""
 
     def __init__(self, folder: Path | None = None, *, lasting: bool = False) -> None:
@@ -43,7 +27,7 @@ class Shelf:
         self._folder = folder
         self._made = False
 
-    def add(self, block: int, count: int, parcels: Iterable[Parcel], *, alone: bool = False) -> None:
+    def add(self, block: int, count: int, groups: Iterable[PacketGroup], *, alone: bool = False) -> None:
         """With `alone`, they take the place of what the block had."""
         if self._folder is None:
             self._folder = Path(tempfile.mkdtemp(prefix="turncast-blocks-"))
@@ -52,39 +36,39 @@ class Shelf:
             self._folder.mkdir(mode=0o700, exist_ok=True)
             self._made = True
         pieces: list[bytes | bytearray] = []
-        for form, packets, labels, rows in parcels:
+        for form, packets, labels, rows in groups:
             pieces += _HEADER.pack(form, count, packets, len(labels), len(rows)), labels, rows
         with open(f"{self._folder}/{block}", "wb" if alone else "ab") as file:
             file.write(b"".join(pieces))
 
-    def read(self, block: int) -> list[Parcel]:
+    def read(self, block: int) -> list[PacketGroup]:
         with open(f"{self._folder}/{block}", "rb") as file:
-            return [parcel for _, parcel in _records(file, with_rows=True)]
+            return [group for _, group in _records(file, with_rows=True)]
 
-    def survey(self) -> Iterator[tuple[int, int, Parcel]]:
-        """What an earlier attempt left: each parcel's block, that one's count, and itself without rows."""
+    def survey(self) -> Iterator[tuple[int, int, PacketGroup]]:
+        """What an earlier attempt left: each group without its rows, after its block and count."""
         if self._folder is None or not self._folder.is_dir():
             return
         for name in filter(str.isdecimal, os.listdir(self._folder)):
             with open(f"{self._folder}/{name}", "r+b") as file:
-                yield from ((int(name), count, parcel) for count, parcel in _records(file, with_rows=False))
+                yield from ((int(name), count, group) for count, group in _records(file, with_rows=False))
                 file.truncate()
 
-    def take_over(self, other: "Shelf") -> None:
-        """Add all that is on another shelf, which is then done with."""
+    def take_over(self, other: "DiskCache") -> None:
+        """Add all that is in another cache, which is then done with."""
         for block, count in {block: count for block, count, _ in other.survey()}.items():
             self.add(block, count, other.read(block))
         other.close(keep=False)
 
     def close(self, *, keep: bool) -> None:
-        """For a shelf that has a folder to itself. Any other goes with the folder that it is in."""
+        """For a cache that has a folder to itself. Any other goes with the folder that it is in."""
 
     def drop(self, block: int) -> None:
         with suppress(FileNotFoundError):
             os.unlink(f"{self._folder}/{block}")
 
 
-def _records(file: BufferedIOBase, with_rows: bool) -> Iterator[tuple[int, Parcel]]:
+def _records(file: BufferedIOBase, with_rows: bool) -> Iterator[tuple[int, PacketGroup]]:
     """Leaves the file at the end of the last sound one."""
     size, at = os.fstat(file.fileno()).st_size, 0
     while at + _HEADER.size <= size:
@@ -92,6 +76,7 @@ def _records(file: BufferedIOBase, with_rows: bool) -> Iterator[tuple[int, Parce
         end = at + _HEADER.size + labels + rows
         if not Form.SOURCE <= form <= Form.WHOLE or not packets or end > size:
             break
-        yield count, Parcel(Form(form), packets, file.read(labels), file.read(rows) if with_rows else b"")
+        group = PacketGroup(Form(form), packets, file.read(labels), file.read(rows) if with_rows else b"")
+        yield count, group
         at = file.seek(end)
     file.seek(at)
