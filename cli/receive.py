@@ -21,7 +21,7 @@ from turncast.node.quantities import format_size, printable
 
 if TYPE_CHECKING:
     from turncast.node import Modem, ReceiveEnded
-    from turncast.node.storage.interfaces import Store
+    from turncast.node.delivery.interfaces import Store
 
 
 def _stoppable(command: Command) -> Command:
@@ -90,8 +90,8 @@ def command(
     import asyncio
 
     from turncast.node import FolderStore, Status, receive
+    from turncast.node.delivery.pipes import PipeStore
     from turncast.node.keys import read_key
-    from turncast.node.storage.pipes import PipeStore
     from turncast.node.wire.versions import require_encryption
 
     station.require_one(channel=channel, listen=listen, group=group, kiss=kiss)

@@ -21,7 +21,7 @@ from turncast.node.quantities import format_rate, format_size, format_time, prin
 
 if TYPE_CHECKING:
     from turncast.node import Result, SendEnded
-    from turncast.node.storage.interfaces import Source
+    from turncast.node.delivery.interfaces import Source
 
 # Its scenario sets the other options.
 _SAID_TO_A_CHANNEL = {
@@ -121,7 +121,7 @@ def command(
 
 def _source(paths: Sequence[str], name: str | None, live: bool) -> AbstractContextManager["Source"]:
     from turncast.node import FileSource
-    from turncast.node.storage.pipes import PipeSource
+    from turncast.node.delivery.pipes import PipeSource
 
     if "-" in paths:
         return nullcontext(

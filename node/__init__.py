@@ -9,6 +9,10 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from turncast.node.core import Core, Transmission
+    from turncast.node.delivery.folders.folder_store import FolderStore
+    from turncast.node.delivery.sources.file_source import FileSource
+    from turncast.node.delivery.sources.packing import MemorySource
+    from turncast.node.delivery.stores.memory_store import MemoryStore
     from turncast.node.events import (
         Event,
         FileRecord,
@@ -26,10 +30,6 @@ if TYPE_CHECKING:
     from turncast.node.sending.block_sender import BlockSender
     from turncast.node.sending.file_sender import FileSender
     from turncast.node.settings import BlockPlan, FilePlan, Geometry, Radio
-    from turncast.node.storage.file_source import FileSource
-    from turncast.node.storage.folder_store import FolderStore
-    from turncast.node.storage.memory_store import MemoryStore
-    from turncast.node.storage.packing import MemorySource
     from turncast.node.transfers import receive, send
 
 __all__ = [
@@ -64,7 +64,7 @@ __all__ = [
 # Each public name is found in one of these.
 _HOMES = (
     *("core", "events", "settings", "transfers"),
-    *("sending.block_sender", "storage.packing", "storage.memory_store"),
+    *("sending.block_sender", "delivery.sources.packing", "delivery.stores.memory_store"),
 )
 
 if not TYPE_CHECKING:

@@ -13,11 +13,11 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from typing import NoReturn
 
+from turncast.node.delivery.sources.file_source import FileSource
+from turncast.node.delivery.sources.listing import Listing
 from turncast.node.events import BurstSent, Event
 from turncast.node.links.driver import Link, drive
 from turncast.node.sending.file_sender import FileSender
-from turncast.node.storage.file_source import FileSource
-from turncast.node.storage.listing import Listing
 
 _log = logging.getLogger("turncast")
 

@@ -16,6 +16,10 @@ from turncast.coding.kernels import never_wait_for_kernels
 from turncast.node import arguments
 from turncast.node.arguments import Duration, Key, PathName, Place, Quantity
 from turncast.node.core import MILLISECOND, Transmission
+from turncast.node.delivery.folders.background import BackgroundStore
+from turncast.node.delivery.folders.folder_store import FolderStore
+from turncast.node.delivery.interfaces import Source, Store
+from turncast.node.delivery.sources.file_source import FileSource
 from turncast.node.events import Event, Listening, ReceiveEnded, Result, SendEnded, Status
 from turncast.node.identity import own_number, own_stamp
 from turncast.node.keys import read_key
@@ -33,10 +37,6 @@ from turncast.node.sending.block_sender import BlockSender
 from turncast.node.sending.file_sender import FileSender
 from turncast.node.sending.sizing import SmallMtu
 from turncast.node.settings import Geometry, Radio, require_range
-from turncast.node.storage.background import BackgroundStore
-from turncast.node.storage.file_source import FileSource
-from turncast.node.storage.folder_store import FolderStore
-from turncast.node.storage.interfaces import Source, Store
 from turncast.node.wire.version1 import Wire
 from turncast.node.wire.versions import require_encryption
 

@@ -21,7 +21,7 @@ MAY_IMPORT = {
 # first, unless they are named here.
 LAYERS = {
     "node": [
-        *("wire", "turns", "flow", "storage"),
+        *("wire", "turns", "flow", "delivery"),
         *("sending", "neighbours", "receiving", "links", "repeating", "transfers"),
     ],
     "channel": ["air", "live"],
@@ -38,6 +38,8 @@ LAYERS = {
         "speed",
     ],
 }
+# The folders of `node` that each of its three layers may import. Only a station knows both turns and flow.
+LAYER_MAY_IMPORT = {"turns": {"wire"}, "flow": {"wire"}, "delivery": {"wire", "flow"}}
 REQUIRED = {"click", "galois", "llvmlite", "numpy"}
 EXTRAS = {"dask", "distributed", "matplotlib"}
 
@@ -72,6 +74,13 @@ def test_a_folder_imports_only_those_before_it(package):
 
     inside = [pair for pair in imports(package) if pair[1].startswith(f"turncast.{package}.")]
     assert [(module, name) for module, name in inside if place(name) > place(module)] == []
+
+
+@pytest.mark.parametrize("layer", LAYER_MAY_IMPORT)
+def test_a_layer_of_the_node_imports_only_the_folders_that_it_may(layer):
+    names = {name for _, name in imports(f"node/{layer}") if name.startswith("turncast.node.")}
+    forbidden = set(LAYERS["node"]) - LAYER_MAY_IMPORT[layer] - {layer}
+    assert names and {name for name in names if name.split(".")[2] in forbidden} == set()
 
 
 @pytest.mark.parametrize("package", MAY_IMPORT)

@@ -16,12 +16,12 @@ from turncast.experiments.own.policy import OwnPolicy
 from turncast.experiments.own.station import StationSettings
 from turncast.node.arguments import amend
 from turncast.node.core import MILLISECOND, SECOND
+from turncast.node.delivery.interfaces import Source, Store
 from turncast.node.neighbours.sharing import Sharing
 from turncast.node.receiving.receiver import Receiver
 from turncast.node.sending.block_sender import BlockSender
 from turncast.node.sending.file_sender import FileSender
 from turncast.node.settings import BlockPlan, FilePlan, Geometry, Radio
-from turncast.node.storage.interfaces import Source, Store
 from turncast.node.wire.frames import NO_FINGERPRINT
 from turncast.node.wire.version1 import block_sizes
 

@@ -20,10 +20,10 @@ from turncast.experiments.testbed.own_virtual import rehearse
 from turncast.experiments.testbed.provisioning import briefings
 from turncast.experiments.testbed.random_payload import fewest_blocks, filler_bytes, filler_size, write_filler
 from turncast.node.core import SECOND
+from turncast.node.delivery.sources.file_source import FileSource
 from turncast.node.quantities import format_size
 from turncast.node.sending.sizing import MOST_CHOSEN_PACKETS
 from turncast.node.settings import MAX_WINDOW_BYTES
-from turncast.node.storage.file_source import FileSource
 
 # A run that is given nothing to send is sized for this much link time, up to these.
 _DEFAULT_SECONDS = 15

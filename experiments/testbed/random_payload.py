@@ -6,8 +6,8 @@ from pathlib import Path
 
 from turncast.experiments.runs.run_folder import PAYLOAD_NAME
 from turncast.experiments.scenario.definition import Scenario
+from turncast.node.delivery.sources.packing import Packer, stream_size
 from turncast.node.settings import MAX_BLOCKS
-from turncast.node.storage.packing import Packer, stream_size
 from turncast.node.wire.manifest import Entry, Kind
 
 _PIECE = 64 << 10

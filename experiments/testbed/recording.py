@@ -17,12 +17,12 @@ from turncast.experiments.scenario.saving import to_toml
 from turncast.experiments.testbed.job import Job, Observer
 from turncast.experiments.testbed.own_virtual import run_own
 from turncast.experiments.testbed.virtual import Listener, run_virtual
+from turncast.node.delivery.arrival import Arrival
+from turncast.node.delivery.sources.file_source import FileSource
+from turncast.node.delivery.stores.memory_store import ForgetfulStore
+from turncast.node.delivery.stores.target import Inventory, Target
+from turncast.node.delivery.stores.unpacking import Unpacker
 from turncast.node.events import Progress
-from turncast.node.storage.arrival import Arrival
-from turncast.node.storage.file_source import FileSource
-from turncast.node.storage.memory_store import ForgetfulStore
-from turncast.node.storage.target import Inventory, Target
-from turncast.node.storage.unpacking import Unpacker
 from turncast.node.wire.manifest import RESERVED, Kind, Layout
 
 _GATHERED = 32 << 10

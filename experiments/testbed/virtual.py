@@ -19,10 +19,10 @@ from turncast.experiments.testbed.provisioning import briefings
 from turncast.experiments.testbed.random_payload import filler_size, filler_source
 from turncast.model import BurstPolicy
 from turncast.node.core import Core
+from turncast.node.delivery.interfaces import Source, Store
+from turncast.node.delivery.stores.memory_store import MemoryStore
 from turncast.node.events import BlockDone, Progress, RankRaised
 from turncast.node.quantities import format_time
-from turncast.node.storage.interfaces import Source, Store
-from turncast.node.storage.memory_store import MemoryStore
 
 # Is shown every event with its station, which is None for the channel.
 Listener = Callable[[int | None, object], None]

@@ -8,10 +8,10 @@ be a recording displaces only its like, unless its stamp shows it to be the late
 from collections.abc import Collection
 
 from turncast.node.core import SECOND
+from turncast.node.delivery.interfaces import Store
 from turncast.node.events import Status
 from turncast.node.flow.buffers import BUDGET
 from turncast.node.receiving.reception import Reception
-from turncast.node.storage.interfaces import Store
 from turncast.node.wire.frames import NO_FINGERPRINT
 
 MAX_TRANSFERS = 8  # being stored at once

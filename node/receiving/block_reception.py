@@ -6,9 +6,9 @@ from collections.abc import Hashable
 
 from turncast.coding import Decoder, Field
 from turncast.node.core import Transmission
+from turncast.node.delivery.incoming.assembly import Assembly
 from turncast.node.events import AckSent, RankRaised, Status
 from turncast.node.neighbours.cluster import Cluster
-from turncast.node.receiving.assembly import Assembly
 from turncast.node.receiving.reception import Reception, Station
 from turncast.node.settings import MAX_BLOCKS, BlockPlan
 from turncast.node.turns.return_path import ReturnPath

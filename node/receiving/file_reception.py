@@ -8,11 +8,11 @@ word on the link with the assembly's on the blocks.
 from collections.abc import Hashable
 
 from turncast.node.core import MILLISECOND, SECOND, Transmission
+from turncast.node.delivery.incoming.assembly import Assembly
+from turncast.node.delivery.incoming.horizon import Horizon
 from turncast.node.events import AckSent, Status
 from turncast.node.neighbours.cluster import Cluster
 from turncast.node.neighbours.neighbourhood import Neighbourhood
-from turncast.node.receiving.assembly import Assembly
-from turncast.node.receiving.horizon import Horizon
 from turncast.node.receiving.reception import Reception, Station
 from turncast.node.settings import DEFAULT_TIMEOUT
 from turncast.node.turns.listener import Listener

@@ -6,6 +6,8 @@ from contextlib import suppress
 from dataclasses import replace
 
 from turncast.node.core import NEIGHBOURS, SECOND, EventQueue, Transmission
+from turncast.node.delivery.interfaces import Store
+from turncast.node.delivery.stores.seen import drop_oldest
 from turncast.node.events import Dropped, Status
 from turncast.node.hearing import Hearing
 from turncast.node.keys import other_form
@@ -18,8 +20,6 @@ from turncast.node.receiving.file_reception import FileReception
 from turncast.node.receiving.gathering import DENSE, SPAN, Gathering
 from turncast.node.receiving.reception import Reception, Station
 from turncast.node.settings import MAX_RECEIVERS, BlockPlan, Stamp, require_range
-from turncast.node.storage.interfaces import Store
-from turncast.node.storage.seen import drop_oldest
 from turncast.node.wire.batch import Batch
 from turncast.node.wire.encrypted import KeyAwaited, hint
 from turncast.node.wire.frames import (

@@ -5,13 +5,13 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from turncast.node.core import NEIGHBOURS, SECOND, Transmission
+from turncast.node.delivery.incoming.assembly import Assembly
+from turncast.node.delivery.incoming.replays import ReplayGuard
+from turncast.node.delivery.interfaces import Refusal, Store
 from turncast.node.events import Event, ReceiveEnded, Status
 from turncast.node.hearing import Hearing
 from turncast.node.neighbours.cluster import Cluster
 from turncast.node.neighbours.sharing import Sharing
-from turncast.node.receiving.assembly import Assembly
-from turncast.node.receiving.replays import ReplayGuard
-from turncast.node.storage.interfaces import Refusal, Store
 from turncast.node.turns.idle import IdleTimer
 from turncast.node.wire.frames import NO_FINGERPRINT, Offer, Side
 from turncast.node.wire.side import Combination, Given, Holdings, Message, pack_message

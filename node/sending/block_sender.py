@@ -18,10 +18,10 @@ from typing import TYPE_CHECKING
 
 from turncast.coding import Encoder, Field, seeded_coefficients
 from turncast.node.core import MILLISECOND, EventQueue, Transmission
+from turncast.node.delivery.interfaces import Source
 from turncast.node.events import AckHeard, BlockDone, BurstSent, Dropped, Progress, Result, SendEnded, Status
 from turncast.node.hearing import Hearing
 from turncast.node.settings import MAX_BURST, MAX_RECEIVERS, BlockPlan, require_range
-from turncast.node.storage.interfaces import Source
 from turncast.node.wire.frames import BlockAck, BlockData, Close, FrameError, follows, transfer_number
 from turncast.node.wire.version1 import Wire
 

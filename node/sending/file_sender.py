@@ -23,14 +23,14 @@ from dataclasses import replace
 from enum import Enum, auto
 
 from turncast.node.core import EventQueue, Transmission
+from turncast.node.delivery.interfaces import Source
+from turncast.node.delivery.sources.outgoing import Outgoing
 from turncast.node.events import AckHeard, BurstSent, Dropped, Progress, Result, SendEnded, Status
 from turncast.node.hearing import Hearing
 from turncast.node.layers import Load
 from turncast.node.sending.sizing import check_max_burst, choose_geometry
 from turncast.node.sending.transfer import Transfer
 from turncast.node.settings import FilePlan, Stamp
-from turncast.node.storage.interfaces import Source
-from turncast.node.storage.outgoing import Outgoing
 from turncast.node.turns.budget import Budget
 from turncast.node.turns.talker import Talker, Turn
 from turncast.node.wire.adapter import first_version, framing_for

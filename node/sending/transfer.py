@@ -3,13 +3,13 @@
 from collections.abc import Iterator, Mapping
 
 from turncast.node.core import MICROSECOND, MILLISECOND
+from turncast.node.delivery.sources.outgoing import Outgoing
+from turncast.node.delivery.sources.progress import ProgressMeter
+from turncast.node.delivery.sources.repeats import Carousel, manifest_again
 from turncast.node.events import Progress, Status
 from turncast.node.flow.outflow import Outflow
 from turncast.node.layers import Allowance, Load, Loss, Portion
 from turncast.node.settings import FilePlan
-from turncast.node.storage.outgoing import Outgoing
-from turncast.node.storage.progress import ProgressMeter
-from turncast.node.storage.repeats import Carousel, manifest_again
 from turncast.node.wire.bursts import Burst, Framing, Run
 from turncast.node.wire.frames import FrameError, Report
 

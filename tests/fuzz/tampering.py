@@ -8,7 +8,7 @@ from dataclasses import replace
 from support.cores import DELAY, RADIO, Bench, ScriptedPipe, block_stations, file_sender, noise, receiver
 from turncast.node import Geometry
 from turncast.node.core import SECOND
-from turncast.node.storage.packing import stream_size
+from turncast.node.delivery.sources.packing import stream_size
 
 PATCH = struct.Struct(">BBBI")  # which frame of its direction, the offset, flags, and the new value
 _STEPS = 500  # a forged timeout can be weeks, so a run need not end

@@ -21,9 +21,9 @@ from turncast.experiments.scenario.loading import built_in_scenarios, parse_scen
 from turncast.experiments.scenario.saving import to_toml
 from turncast.experiments.scenario.text_files import decode_text
 from turncast.node import MemorySource, MemoryStore
+from turncast.node.delivery.interfaces import Refusal
 from turncast.node.links.kiss import framing
 from turncast.node.links.kiss.wrapping import Wrapper, unwrap
-from turncast.node.storage.interfaces import Refusal
 from turncast.node.wire.frames import NO_FINGERPRINT, FrameError
 from turncast.node.wire.manifest import HEAD, Entry, Kind, encode_manifest, parse_manifest
 from turncast.node.wire.versions import Versions

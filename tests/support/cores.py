@@ -19,7 +19,7 @@ from turncast.node import (
     SendEnded,
 )
 from turncast.node.core import MILLISECOND, SECOND
-from turncast.node.storage.packing import stream_size
+from turncast.node.delivery.sources.packing import stream_size
 from turncast.node.wire.fields import encode_number
 from turncast.node.wire.frames import NO_FINGERPRINT
 from turncast.node.wire.manifest import (

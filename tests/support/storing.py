@@ -5,8 +5,8 @@ import time
 
 from turncast.coding import Encoder, Field, seeded_coefficients
 from turncast.node import Geometry, Status
-from turncast.node.receiving.assembly import Assembly
-from turncast.node.receiving.replays import ReplayGuard
+from turncast.node.delivery.incoming.assembly import Assembly
+from turncast.node.delivery.incoming.replays import ReplayGuard
 from turncast.node.wire.frames import repair_seed
 
 BLOCKS = Geometry(32, 1_000)

@@ -14,8 +14,8 @@ from turncast.experiments.runs import audit
 from turncast.experiments.runs.audit import Audit
 from turncast.experiments.scenario.loading import load_scenario
 from turncast.node import Receiver
+from turncast.node.delivery.incoming.assembly import Assembly
 from turncast.node.events import Heard
-from turncast.node.receiving.assembly import Assembly
 from turncast.node.wire.frames import repair_seed
 
 FADES = "gemodel 1% 4%"  # a fifth is lost, as on the plain link

@@ -15,7 +15,7 @@ from turncast.experiments.testbed.provisioning import briefings
 from turncast.experiments.testbed.virtual import VirtualClock, run_virtual
 from turncast.node import FolderStore, MemorySource, MemoryStore, SendEnded, Status
 from turncast.node.core import NEIGHBOURS, SECOND
-from turncast.node.storage.pipes import PipeStore
+from turncast.node.delivery.pipes import PipeStore
 from turncast.node.wire.side import Combination, pack_message, parse_message
 from turncast.node.wire.versions import Versions
 

@@ -9,8 +9,8 @@ from support.storing import tree
 from support.testbed import wait_until
 from turncast.node import FolderStore, Gap, Geometry, Radio, ReceiveEnded, Status
 from turncast.node.core import MILLISECOND, SECOND
+from turncast.node.delivery.pipes import PipeSource, PipeStore
 from turncast.node.events import BurstSent
-from turncast.node.storage.pipes import PipeSource, PipeStore
 from turncast.node.wire.versions import Versions
 
 RADIO = Radio(rate=1_000_000)

@@ -9,10 +9,10 @@ from support.cores import DELAY, KEY, Bench, file_sender, noise, receiver
 from turncast.coding import prepare_kernels
 from turncast.node import Geometry, MemoryStore, Radio
 from turncast.node.core import MILLISECOND, SECOND
+from turncast.node.delivery.cache import DiskCache
+from turncast.node.delivery.stores.target import Target
 from turncast.node.events import BurstSent, Dropped
 from turncast.node.flow import buffers
-from turncast.node.storage.cache import DiskCache
-from turncast.node.storage.target import Target
 from turncast.node.turns import costs
 from turncast.node.wire.batch import Batch
 from turncast.node.wire.frames import Data

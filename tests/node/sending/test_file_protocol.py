@@ -7,10 +7,10 @@ import pytest
 from support.cores import DELAY, SMALL, Bench, file_sender, lossy, noise, receiver
 from turncast.node import Geometry, MemoryStore, Radio, ReceiveEnded, Status
 from turncast.node.core import MILLISECOND, SECOND
+from turncast.node.delivery.sources.packing import Packer, stream_size
 from turncast.node.events import BurstSent, Dropped
 from turncast.node.flow.wants import Spans, Wants
 from turncast.node.receiving.admission import MAX_TRANSFERS
-from turncast.node.storage.packing import Packer, stream_size
 from turncast.node.wire.frames import Data, Offer, Report
 from turncast.node.wire.manifest import Entry, Kind
 from turncast.node.wire.versions import Versions

@@ -10,8 +10,8 @@ from support.cores import KEY, Bench, file_sender, lossy, noise, receiver
 from support.testbed import wait_until
 from turncast.node import FileSource, FolderStore, Geometry, MemorySource, Radio, ReceiveEnded, Status
 from turncast.node.core import MILLISECOND, SECOND
+from turncast.node.delivery.pipes import PipeSource
 from turncast.node.events import BurstSent, Dropped, Progress
-from turncast.node.storage.pipes import PipeSource
 
 FAST = Radio(rate=10_000_000)
 CHOSEN = {"geometry": Geometry(), "choose": ("payload", "block_packets")}

@@ -13,9 +13,9 @@ from support.cores import noise
 from support.storing import Delivery
 from support.testbed import wait_until
 from turncast.node import FileSource, Geometry, MemorySource, MemoryStore, Status
-from turncast.node.storage import packing
-from turncast.node.storage.interfaces import Refusal
-from turncast.node.storage.pipes import PipeSource
+from turncast.node.delivery.interfaces import Refusal
+from turncast.node.delivery.pipes import PipeSource
+from turncast.node.delivery.sources import packing
 from turncast.node.wire.frames import NO_FINGERPRINT
 from turncast.node.wire.manifest import Entry, Kind, encode_manifest_2, parse_manifest
 

@@ -1,0 +1,1 @@
+"""What every store is made of. Start at `unpacking.py`, which takes a stream apart for a `target.py`."""
