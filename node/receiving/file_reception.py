@@ -240,7 +240,7 @@ class FileReception(Reception):
         if report.final:
             return report._replace(note=assembly.note(_MOST_NOTE))
         # A receiver that must take blocks in order lists all that it has room for, and wants no others yet.
-        bounded = assembly.limit < assembly.blocks
+        bounded = self._listener.reading.declines and assembly.limit < assembly.blocks
         blocks = range(base, min(assembly.limit if bounded else assembly.reach, assembly.blocks))
         needs = [assembly.need(block, geometry.packets_in(block, size)) for block in blocks[:_MOST_LISTED]]
         wants_rest = len(blocks) > _MOST_LISTED or not (bounded or assembly.pending or assembly.swamped)

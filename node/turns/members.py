@@ -266,10 +266,11 @@ class Members:
         for member in self.pending:
             member.missed = _ABSENT
 
-    def due_releases(self) -> list[int]:
-        """The receivers to tell that they may stop answering."""
-        return sorted(m.number for m in self._members.values() if m.releases and not m.pending)
+    def due_releases(self, *, again: bool) -> list[int]:
+        """The receivers to tell that they may stop answering, with `again` even those told before."""
+        return sorted(m.number for m in self._members.values() if (m.releases or again) and not m.pending)
 
     def released(self, numbers: Collection[int]) -> None:
         for number in numbers:
-            self._members[number].releases -= 1
+            member = self._members[number]
+            member.releases = max(0, member.releases - 1)

@@ -143,14 +143,16 @@ class Talker:
         """The burst may have fewer packets than the `load`. The rest is for a later turn."""
         cost, members, framing = self._costs(), self._members, self._framing
         self._silence.follow(max(cost.full_wait, cost.frame))
-        if framing.calls_everyone:
+        if framing.slots_stand:
             load = load._replace(awaited=None)
         called = calls.whom_to_call(members.pending, load, cost, keyed=framing.wire.keyed)
         if any(member.report and member.report.cramped for member in called):
             self._doublings = min(self._doublings + 1, _MOST_DOUBLINGS)
         since, last_chance = now - self._opened_at, self._rounds < 2 or load.finishes
         open_slots = calls.open_slots(self._plan, members.missing, cost, since=since, last_chance=last_chance)
-        outline = Outline(self._rounds, load, called, open_slots, members.due_releases())
+        # Where slots stand, one that missed its release may be the reason why nobody else is heard.
+        released = members.due_releases(again=framing.slots_stand and self._silence.calls % 2 == 1)
+        outline = Outline(self._rounds, load, called, open_slots, released)
         layout, burst = self._lay_out(outline, cost, now)
         while shorter := self._shorten(outline, burst, cost):
             outline = shorter
@@ -205,7 +207,7 @@ class Talker:
             # The first answers, and those that cost little more than the pause, are worth hearing at once.
             first = not outline.number and self._members.missing
             cheap = cost.full_wait <= _PAUSES_PER_WAIT * self._budget.pause
-            listens = first or cheap or self._framing.calls_everyone
+            listens = first or cheap or self._framing.slots_stand
             return outline if listens else outline._replace(called=[], open_slots=0)
         if len(called) > 1 or outline.released:
             longest_waiting = sorted(called, key=lambda member: member.called_in)

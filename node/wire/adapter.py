@@ -31,7 +31,7 @@ _PROBE_TERMS = Terms(PROBE_FINGERPRINT, 1, Geometry(1, 1), window=1)
 
 
 class Version1Framing(Framing):
-    calls_everyone = True
+    slots_stand = True
 
     def __init__(self, wire: Encoding, plan: FilePlan, transfer: int, terms: Terms, stream: Extent) -> None:
         geometry = terms.geometry
@@ -45,7 +45,9 @@ class Version1Framing(Framing):
         return max(1, min(_LONGEST_BURST // frame, MAX_BURST))
 
     def report_size(self, blocks: int, receiver: int, round: int) -> int:
-        return self.wire.report_size(self._window)
+        """A report lists every block from its base on, and not only those of one burst."""
+        gone = self._stream.floor // self.terms.geometry.block_bytes
+        return self.wire.report_size(min(self._window, self._stream.blocks - gone))
 
     def read(self, report: Report) -> Report | None:
         """A receiver that has its first block, and has yet to store it, has no room beyond its window."""
@@ -95,7 +97,7 @@ class ProbingFraming(Framing):
 class Version1Reading(Reading):
     version = 1
     slots_stand = True
-    marks_calls = counts_sources = False
+    marks_calls = declines = counts_sources = False
 
     def __init__(self) -> None:
         super().__init__()

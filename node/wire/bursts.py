@@ -64,6 +64,9 @@ class Extent(Protocol):
     @property
     def floor(self) -> int: ...
 
+    @property
+    def blocks(self) -> int: ...
+
 
 class Framing:
     """How one transfer goes into the frames of wire version 2, and what room those leave.
@@ -71,7 +74,7 @@ class Framing:
     The layers ask it for sizes and limits, and never for the version. `adapter.py` has the other version.
     """
 
-    calls_everyone = False  # whether every receiver answers every burst, so that each needs a slot
+    slots_stand = False  # whether a slot holds until another is given, so that everyone answers every burst
 
     def __init__(self, wire: Encoding, plan: FilePlan, transfer: int, terms: Terms, stream: Extent) -> None:
         self.wire, self.transfer, self.terms = wire, transfer, terms

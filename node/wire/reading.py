@@ -27,6 +27,7 @@ class Reading:
     version = 2
     slots_stand = False  # whether a slot holds until another is given, or else for its round alone
     marks_calls = True  # whether an offer says that no more data follows it
+    declines = True  # whether a report can say that it wants no later blocks for now
     counts_sources = True  # whether a pipe's data frames say how long their block is
 
     def __init__(self) -> None:
