@@ -148,6 +148,16 @@ def test_a_policy_from_a_file_runs_in_the_senders_container_and_its_failure_is_n
     assert not containers_of(out)
 
 
+def test_a_protocol_from_a_file_runs_in_every_container_and_gives_the_virtual_run(tmp_path):
+    protocol = f"{ROOT}/docs/examples/stop_and_wait.py:stop_and_wait"
+    result = punctual_run(
+        tmp_path, "--containers", "--blocks", 1, "--loss", "10%", "--protocol-from", protocol
+    )
+    assert result["verified"] and result["digest"] == run(protocol_from=protocol, blocks=1, loss=0.1).digest
+    folder = Path(result["folder"])
+    assert (folder / "receiver-2/random.bin").read_bytes() == (folder / "random.bin").read_bytes()
+
+
 def test_a_killed_receiver_is_named_and_the_other_gets_the_file(without_the_plugin, launch):
     testbed, out = launch("--blocks", 25, "--loss", 0, "--timeout", "1 s")
     containers = under_way(out)
