@@ -204,6 +204,14 @@ def _open_server(
     assert listen is not None
     timing = Timing(scenario.speed, scenario.timing == "strict", scenario.guard)
     told = [each.encode() for each in briefings(scenario, seed if once else None)]
+    if scenario.own_protocol:
+        from turncast.channel.live.lockstep import Lockstep
+        from turncast.experiments.testbed.provisioning import latest_end
+
+        if not once:
+            raise ValueError("A channel carries one run of a protocol of your own. Add --once.")
+        until = latest_end(scenario)
+        return Lockstep(settings, *listen, told, speed=scenario.speed, patience=patience, until=until)
     return Proxy(settings, *listen, told, timing=timing, once=once, patience=patience)
 
 

@@ -14,14 +14,14 @@ from turncast.channel.live import envelope, sockets
 from turncast.channel.live.envelope import LAST, MAX_FRAME, POLL, READY, STARTED, Frames, Welcome
 from turncast.channel.live.joining import ASK_AGAIN, join, readable
 from turncast.channel.live.stream import KEEP_ALIVE, RETRY, SILENCE, Stream
-from turncast.channel.notices import END
+from turncast.channel.notices import ANSWER, END
 from turncast.channel.settings import NEIGHBOURS, SECOND
 from turncast.channel.timing import ChannelClock
 
 Arrival: TypeAlias = tuple[int, Sequence[bytes], Hashable]
 
 _CLOCK_SAMPLES = 4
-_TAGS: dict[Hashable, int] = {NEIGHBOURS: envelope.ASIDE, END: envelope.FINAL}
+_TAGS: dict[Hashable, int] = {NEIGHBOURS: envelope.ASIDE, END: envelope.FINAL, ANSWER: envelope.ANSWER}
 
 
 class ChannelLink:

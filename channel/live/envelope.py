@@ -40,6 +40,7 @@ LAST = 8  # an orderly end
 ENDS = 1  # the last frame of a transmission
 ASIDE = 2  # for the side link
 FINAL = 4  # no frame, but the link time at which the run ends
+ANSWER = 8  # no frame, but the station's next deadline, for lockstep.py
 Entry: TypeAlias = tuple[int, int, bytes]
 
 

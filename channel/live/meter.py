@@ -12,7 +12,7 @@ _PAUSE = 100 * MILLISECOND
 
 
 class HostMeter:
-    def __init__(self, speed: float, shortest_delay: int, report: Callable[[Event], None]) -> None:
+    def __init__(self, speed: float, shortest_delay: float, report: Callable[[Event], None]) -> None:
         self._speed, self._report = speed, report
         self._overdue_after = max(_PAUSE * speed, shortest_delay)
         self._overdue = self._drops = 0

@@ -58,14 +58,13 @@ class Proxy(Server):
         if not self._once:
             self._epoch = self._progress_at
         slack = int(self._slack / self._timing.speed)
-        batching = 0 if self._settings.notices else slack  # a station waits for each notice before it goes on
         next_tending = next_batch = busy_at = 0
         while not self._waiter.stopped and self.failure is None:
             wall = time.monotonic_ns()
             self._read()
             if wall >= next_batch and (woken := self._hand_over(wall)):
                 # Batching spends some of the slack on fewer wake-ups, which are most of a busy host's work.
-                next_batch = wall + min(batching // 10 + woken * _WAKE_UP, batching // 3)
+                next_batch = wall + min(slack // 10 + woken * _WAKE_UP, slack // 3)
             if wall >= next_tending or self._stalled:
                 self._tend_stations(time.monotonic_ns())
                 next_tending = wall + (RETRY if self._stalled else _TENDING)
@@ -91,8 +90,7 @@ class Proxy(Server):
             if seat is None or not seat.ready:
                 continue
             seat.stream.post(entries)
-            if frames := [due for due, source, _ in entries if source != station]:  # and not notices
-                self._meter.handed_over(self._now(), station, frames)
+            self._meter.handed_over(self._now(), station, [entry[0] for entry in entries])
             self._flush(seat)
         self._report_medium()
         return len(batches)
@@ -177,17 +175,8 @@ class Proxy(Server):
         return None
 
     def _take(self, seat: Seat, message: Frames, size: int) -> None:
-        for stamp, tag, frame in seat.stream.accept(message, size):
-            if tag & envelope.FINAL:
-                self._medium.announce_end(stamp)
-                continue
-            aside = bool(tag & envelope.ASIDE and seat.station)
-            if (stamp, aside) != (seat.stamp, seat.aside):
-                self._transmit(seat)  # the host dropped the rest of the transmission before
-                seat.stamp, seat.aside = stamp, aside
-            seat.gathered.append(frame)
-            if tag & envelope.ENDS:
-                self._transmit(seat)
+        for entry in seat.stream.accept(message, size):
+            self._take_entry(seat, entry)
         self._log_drops(seat)
         if message.flags & LAST:
             self._detach(seat, "left")
@@ -195,6 +184,16 @@ class Proxy(Server):
         if message.flags & READY and not seat.ready:
             self._admit(seat)
         self._flush(seat, report=bool(message.flags & POLL))
+
+    def _take_entry(self, seat: Seat, entry: Entry) -> None:
+        stamp, tag, frame = entry
+        aside = bool(tag & envelope.ASIDE and seat.station)
+        if (stamp, aside) != (seat.stamp, seat.aside):
+            self._transmit(seat)  # the host dropped the rest of the transmission before
+            seat.stamp, seat.aside = stamp, aside
+        seat.gathered.append(frame)
+        if tag & envelope.ENDS:
+            self._transmit(seat)
 
     def _transmit(self, seat: Seat) -> None:
         frames, seat.gathered = seat.gathered, []

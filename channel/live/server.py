@@ -39,14 +39,17 @@ class Server(ABC):
     def serve(self, report: Callable[[Event], None] = lambda event: None, tap: Tap | None = None) -> Summary:
         """Run until stopped or finished, and report every event, the summary last."""
         self._report = report
-        self._medium = Medium(self._settings, self._timing, tap)
-        self._meter = HostMeter(self._timing.speed, self._settings.shortest_delay, report)
+        self._set_up(tap)
         self._carry()
         self._medium.abandon()
         self._report_medium()
         self._dismiss()
         report(summary := self._meter.complete(self._medium.summary(), self._now()))
         return summary
+
+    def _set_up(self, tap: Tap | None) -> None:
+        self._medium = Medium(self._settings, self._timing, tap)
+        self._meter = HostMeter(self._timing.speed, self._settings.shortest_delay, self._report)
 
     @abstractmethod
     def _carry(self) -> None:

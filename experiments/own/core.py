@@ -3,8 +3,8 @@
 There is no event loop. The coroutine is resumed at the core's deadline, and runs until it awaits its
 station. That `Wait` sets the next deadline, or leaves it to a frame or to a notice from the medium.
 
-When station 0 returns, it has the medium announce the end for the time by which its last frames have arrived.
-Until then the others go on. So every station stops at one link time, which is the same on both clocks.
+When station 0 returns, it has the medium announce the end: at once, or when its last frames have arrived. So
+every station stops at one link time, which is the same on both clocks.
 """
 
 import hashlib
@@ -41,7 +41,7 @@ class ProtocolCore(EventQueue):
         super().__init__()
         self.done = False
         self.deadline: int | None = 0
-        self.number, self._settings, self._data = number, settings, data
+        self._number, self._settings, self._data = number, settings, data
         self._state = State()
         self._stepper = Stepper(
             code, function, Station(number, settings, data, self._state), self._state, watchdog
@@ -50,7 +50,7 @@ class ProtocolCore(EventQueue):
         self._waits_at_once = 0
         self._inbox: deque[bytes] = deque()
         self._hearing = Hearing(self._events)
-        self._talks_from = 0  # when it has turned around after the last frame that it heard
+        self._last_arrival = 0  # by when station 0's frames so far will have arrived everywhere
         self._burst_start = self._unsent = self._bursts = self._frames = 0
         self._events.append(Progress(0, 0, None))
 
@@ -60,11 +60,6 @@ class ProtocolCore(EventQueue):
         return self._state.copy
 
     @property
-    def awaits_notice(self) -> bool:
-        """Whether it has frames of which the medium has yet to say that they have left."""
-        return self._unsent > 0
-
-    @property
     def place(self) -> str | None:
         """The user's line on which it waits."""
         return self._stepper.place
@@ -72,12 +67,11 @@ class ProtocolCore(EventQueue):
     def receive(self, frames: Sequence[bytes], now: int, origin: Hashable = None) -> None:
         if self.done:
             return
-        if origin == self.number:
+        if origin == self._number:
             for notice in frames:
                 self._take_notice(notice, now)
             return
         self._hearing.note(now, len(frames), origin=origin)
-        self._talks_from = now + self._settings.turnaround
         if self._wait:
             self._inbox += frames
             if self._wait.listens:
@@ -91,14 +85,15 @@ class ProtocolCore(EventQueue):
             return []
         if now > self._state.now:
             self._state.now, self._waits_at_once = now, 0
-        if self._wait.frames and self.number == 0:
+        if self._wait.frames and self._number == 0:
             self._note_burst(len(self._wait.frames), now)
         self._wait = wait = self._run(self._wait)
         self.deadline = None
         if wait is None:
             return self._returned(now)
         if wait.frames:
-            return [self._send(wait.frames, now)]
+            self._burst_start, self._unsent = now, len(wait.frames)
+            return [Transmission(now, now, wait.frames)]  # the medium decides when it ends
         if wait.duration is not None and now + wait.duration < _LATEST:
             self.deadline = now + wait.duration
         return []
@@ -119,29 +114,21 @@ class ProtocolCore(EventQueue):
                 return wait
             ended = wait
 
-    def _send(self, frames: Sequence[bytes], now: int) -> Transmission:
-        """Where the airtime says when they have left, not asking the medium keeps a fast link punctual."""
-        start = self._burst_start = max(now, self._talks_from)
-        if self._settings.sends_at_once:
-            self.deadline = start + sum(self._settings.airtime(len(frame)) for frame in frames)
-        else:
-            self._unsent = len(frames)
-        return Transmission(start, self.deadline or start, frames)
-
     def _note_burst(self, frames: int, now: int) -> None:
         self._events.append(BurstSent(self._burst_start, now, self._bursts, 0, frames))
+        self._last_arrival = now + self._settings.linger
         self._bursts += 1
         self._frames += frames
 
     def _returned(self, now: int) -> list[Transmission]:
         """The station stays, and its log goes on to say what it could have heard."""
         self._inbox.clear()
-        if self.number:
+        if self._number:
             return []
         size = len(self._data or b"")
         blocks = ceil_div(size, self._settings.block_bytes)
         self._events.append(SendEnded(now, 0, blocks, self._frames, size, _files(self._data), ()))
-        end = now + self._settings.linger
+        end = max(now, self._last_arrival) + 1  # so that stations still act on what is due at the last moment
         return [Transmission(end, end, (notices.ENDED,), notices.END)]
 
     def _take_notice(self, notice: bytes, now: int) -> None:
@@ -158,7 +145,7 @@ class ProtocolCore(EventQueue):
         # `Recorded` is an event of the testbed alone, which `node` does not know.
         records: list[Any] = [Recorded(now, name, *latest) for name, latest in self._state.records.items()]
         self._events += records
-        if self.number:
+        if self._number:
             self._events.append(ReceiveEnded(now, Status.COMPLETE, "", _files(self.copy)))
 
 

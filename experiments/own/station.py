@@ -31,10 +31,8 @@ class StationSettings:
     mtu: int  # what the protocol is told
     longest_frame: int  # what it may send, which is more if the scenario has no mtu
     block_bytes: int  # only to give the time of a block, as other runs do
-    turnaround: int  # from hearing a frame to sending one
-    linger: int  # from station 0's return until its last frames have arrived
+    linger: int  # the longest that a frame is on its way
     seed: str | None  # in hex; without it, every run draws its own
-    sends_at_once: bool  # so that frames have left after their `airtime`, and the medium sends no notice
 
     def airtime(self, size: int) -> int:
         return airtime(size + self.overhead, self.rate)

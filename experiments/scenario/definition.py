@@ -223,12 +223,6 @@ class Scenario(Link):
         return RateSchedule(self.value("ack_rate") or self.value("rate"), self.ack_rate_changes)
 
     @property
-    def sends_at_once(self) -> bool:
-        """Whether every frame starts when it is handed over, and takes a time that its size alone decides."""
-        steady = all(rates.steady for rates in (self.rates, self.ack_rates))
-        return steady and not self.turnaround
-
-    @property
     def block_protocol(self) -> bool:
         """Whether the stations speak the paper's protocol, and not the file protocol or the user's own."""
         return self.blocks_per_turn == 1 and not self.own_protocol
@@ -297,7 +291,7 @@ def medium_settings(scenario: Scenario, seed: int) -> MediumSettings:
         queue=scenario.queue,
         mtu=scenario.mtu,
         side=scenario.side,
-        notices=bool(scenario.own_protocol) and not scenario.sends_at_once,
+        notices=bool(scenario.own_protocol),
     )
 
 

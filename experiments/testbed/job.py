@@ -30,7 +30,6 @@ _DEFAULT_SECONDS = 15
 _DEFAULT_BLOCKS = 30
 _DEFAULT_BYTES = 4 << 20
 _DEFAULT_FRAMES = 3 * FEWEST_FRAMES // 2  # and for no less than a verdict takes
-_MOST_OVERRUN = 5  # times the link time of a punctual run, which late frames can make another
 _STORING_RATE = 500e6  # bytes a second that a small host decodes, hashes and writes, for all its receivers
 
 
@@ -50,7 +49,6 @@ class Job:
     pcap: Path | None = None
     code: OwnCode | None = None
     notes: tuple[str, ...] = ()  # on what differs from the scenario as it was given
-    most_seconds: float | None = None  # of link time, after which a run on the real clock is given up
 
     def own_file(self, station: int) -> Path | None:
         """For a protocol of the user's own: station 0's data, or where a receiver's copy goes."""
@@ -97,15 +95,13 @@ def prepare_job(
         )
     medium_settings(scenario, seed)
     briefings(scenario, seed)
-    most_seconds = scenario.time_limit / SECOND if scenario.own_protocol and scenario.time_limit else None
     # A function that is no file's may note things in its caller's variables, and must do so only once.
     if real_time and isinstance(code, OwnProtocol) and code.file:
         data = filler_bytes(seed, size) if filled else paths[0].read_bytes() if paths else None
-        punctual = rehearse(scenario, seed, code, data)
-        most_seconds = most_seconds or _MOST_OVERRUN * punctual
+        rehearse(scenario, seed, code, data)
     folder = create_run_folder(out, scenario)
     sent = (write_filler(folder.path.absolute(), seed, size),) if filled else absolute
-    return Job(scenario, seed, sent, folder, pcap, code, notes, most_seconds)
+    return Job(scenario, seed, sent, folder, pcap, code, notes)
 
 
 def _storable_blocks(scenario: Scenario, size: int) -> int | None:

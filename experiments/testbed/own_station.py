@@ -3,17 +3,18 @@
 import asyncio
 import contextlib
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from turncast.channel.live.client import ChannelLink
+from turncast.channel.notices import ANSWER, TURN
 from turncast.experiments.own.core import ProtocolCore
-from turncast.experiments.own.driver import Driver
 from turncast.experiments.own.protocol import OwnProtocol, ProtocolFunction
 from turncast.experiments.own.watchdog import Watchdog
 from turncast.experiments.runs.logs import LogWriter
 from turncast.experiments.testbed.briefing import Briefing
+from turncast.node.events import Event
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,7 +49,9 @@ async def _run_station(
         link = await ChannelLink.attach(*address, seat.number, check, patience)
         stack.callback(link.close)
         if link.origin:
-            raise ValueError("The channel's time is running already. Start it with --once, before every run.")
+            raise ValueError(
+                "The channel's run has begun already. Start the channel and every station again."
+            )
         settings = Briefing.decode(link.briefing).own
         assert settings
         core = ProtocolCore(seat.number, settings, protocol, function, stack.enter_context(Watchdog()), data)
@@ -56,9 +59,25 @@ async def _run_station(
         role, told = "receiver" if seat.number else "sender", json.loads(link.briefing)
         log = stack.enter_context(LogWriter(seat.log, role, seat.number, told)) if seat.log else None
         try:
-            await Driver(core, link, log.write if log else lambda event: None).run()
+            await _take_turns(core, link, log.write if log else lambda event: None)
         except EOFError:
             raise ConnectionError("The channel was stopped before station 0 had returned.") from None
     if seat.file and core.copy is not None:
         with seat.file.open("xb") as copy:
             copy.write(core.copy)
+
+
+async def _take_turns(core: ProtocolCore, link: ChannelLink, on_event: Callable[[Event], None]) -> None:
+    """The channel keeps the core's deadline, and says when to act: see channel/live/lockstep.py."""
+    while not core.done:
+        await link.wait(None)
+        for now, frames, origin in link.read():
+            if origin != link.station or frames[0] != TURN:
+                core.receive(frames, now, origin)
+                continue
+            for transmission in core.advance(now):
+                link.send(*transmission)
+            deadline = -1 if core.deadline is None else core.deadline
+            link.send(deadline, deadline, [b""], ANSWER)
+        for event in core.take_events():
+            on_event(event)

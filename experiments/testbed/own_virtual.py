@@ -19,7 +19,7 @@ from turncast.experiments.own.protocol import OwnProtocol
 from turncast.experiments.own.watchdog import Watchdog
 from turncast.experiments.runs.measures import Measured, Tally
 from turncast.experiments.scenario.definition import Scenario, medium_settings
-from turncast.experiments.testbed.provisioning import station_settings
+from turncast.experiments.testbed.provisioning import latest_end, station_settings
 from turncast.experiments.testbed.virtual import Listener, VirtualClock
 
 MOST_FRAMES = 200_000  # from all stations together
@@ -65,8 +65,9 @@ def run_own(
         for core in cores:
             stack.callback(core.close)
         medium = Medium(medium_settings(scenario, seed), tap=tap)
-        until = scenario.time_limit + settings[0].linger if scenario.time_limit else math.inf
-        clock = VirtualClock(medium, cores, note, idle_steps=MOST_WAITS + allowance, until=until)
+        clock = VirtualClock(
+            medium, cores, note, idle_steps=MOST_WAITS + allowance, until=latest_end(scenario)
+        )
         try:
             clock.run()
         except TimeoutError as stuck:
@@ -79,15 +80,15 @@ def run_own(
     return OwnRun(tally.measured(), copies)
 
 
-def rehearse(scenario: Scenario, seed: int, protocol: OwnProtocol, data: bytes | None) -> float:
-    """The link seconds of a punctual run on the real clock, where an endless one would not show.
+def rehearse(scenario: Scenario, seed: int, protocol: OwnProtocol, data: bytes | None) -> None:
+    """Raise now what a run on the real clock would. There, an endless one would take weeks to be noticed.
 
     What the protocol prints is shown only if it fails, since it would otherwise appear twice.
     """
     printed = io.StringIO()
     try:
         with contextlib.redirect_stdout(printed):
-            return run_own(scenario, seed, protocol, data).measured.link_seconds or 0.0
+            run_own(scenario, seed, protocol, data)
     except (ValueError, TimeoutError):
         sys.stdout.write(printed.getvalue()[-_SHOWN_OUTPUT:])
         raise

@@ -141,7 +141,11 @@ class _Testbed:
         while self._watch.goes_on([*self._running, *[0] * bool(self._hosted)]):
             self._listen()
             if self._hosted and self._hosted.done():
-                self._hosted = self._hosted.result()  # None, unless it raises what the stations did
+                ended, self._hosted = self._hosted, None
+                try:
+                    ended.result()
+                except ConnectionError as error:  # the channel, which has gone, will say why
+                    self._watch.fail(0, f"lost the channel: {str(error).rstrip('.')}")
 
     def stop(self) -> None:
         processes = [child.process for child in self._running.values()]

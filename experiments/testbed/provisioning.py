@@ -1,6 +1,7 @@
 """Works out every station's briefing from a scenario. It needs the model, which stations are spared."""
 
 import hashlib
+import math
 from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import asdict, replace
@@ -68,8 +69,6 @@ def briefings(scenario: Scenario, seed: int | None) -> list[Briefing]:
 
 def station_settings(scenario: Scenario, seed: int | None) -> list[StationSettings]:
     """For a protocol of the user's own, the sender's first. A station knows no schedule of rates."""
-    ways = [link.forward for link in {id(link): link for link in scenario.network.values()}.values()]
-    linger = max(max(way.delays) + way.jitter + way.reorder_delay * bool(way.reorder) for way in ways)
     sender = StationSettings(
         protocol=scenario.own_protocol or "",
         receivers=scenario.receivers,
@@ -77,16 +76,25 @@ def station_settings(scenario: Scenario, seed: int | None) -> list[StationSettin
         overhead=scenario.overhead,
         mtu=min(scenario.mtu or frame_sizes(scenario)[0], MAX_FRAME),
         longest_frame=min(scenario.mtu or MAX_FRAME, MAX_FRAME),
-        sends_at_once=scenario.sends_at_once,
         block_bytes=scenario.block_packets * scenario.payload,
-        turnaround=scenario.turnaround if scenario.duplex == "half" else 0,
-        linger=linger + 1,  # so that stations still act on a frame that arrives at the last moment
+        linger=_longest_way(scenario),
         seed=_derived_seed("station 0", seed),
     )
     return [sender] + [
         replace(sender, rate=scenario.ack_rates.first, seed=_derived_seed(f"station {k}", seed))
         for k in range(1, scenario.receivers + 1)
     ]
+
+
+def latest_end(scenario: Scenario) -> float:
+    """The link time by which a run of the user's own protocol is over, if station 0 keeps the time limit."""
+    return scenario.time_limit + _longest_way(scenario) + 1 if scenario.time_limit else math.inf
+
+
+def _longest_way(scenario: Scenario) -> int:
+    """From the end of a frame until it has been handed over everywhere."""
+    ways = [link.forward for link in {id(link): link for link in scenario.network.values()}.values()]
+    return max(max(way.delays) + way.jitter + way.reorder_delay * bool(way.reorder) for way in ways)
 
 
 def _derived_seed(owner: str, seed: int | None) -> str | None:

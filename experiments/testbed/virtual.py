@@ -82,7 +82,7 @@ class VirtualClock:
         return self._cores[station] is not None
 
     def _move_to(self, now: int) -> None:
-        if now > self._until:
+        if now > self._until and self._cores[0]:
             raise self.stalled("it has reached its time limit")
         self.now = now
         while self._kills and self._kills[-1][0] <= now:

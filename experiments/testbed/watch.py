@@ -3,6 +3,7 @@
 import time
 from collections.abc import Collection
 
+from turncast.channel.live.lockstep import ENDLESS
 from turncast.experiments.own.policy import OwnPolicy
 from turncast.experiments.own.protocol import OwnProtocol
 from turncast.experiments.runs.logs import LogFollower
@@ -22,8 +23,7 @@ class Watch:
         self.failures: list[str] = []
         self._observer = observer
         self._sender_log = LogFollower(job.folder.log(0))
-        self._job = job
-        self._begun: float | None = None  # on the wall clock
+        self._begun = False
         self._give_up: float | None = None
         longest = max(max(*link.forward.delays, *link.back.delays) for link in job.scenario.links)
         self._straggling = straggling + 2 * longest / SECOND / job.scenario.speed
@@ -33,6 +33,8 @@ class Watch:
         for kind in (OwnPolicy, OwnProtocol):
             if line.startswith(f"turncast: {kind.opening()}"):
                 raise kind.ERROR(line.removeprefix("turncast: "))
+        if station is None and line.startswith(f"turncast: {ENDLESS}"):
+            raise TimeoutError(line.removeprefix("turncast: "))
         if line:
             self._observer.warn(f"{station_name(station)}: {printable(line.removeprefix('turncast: '))}")
 
@@ -43,12 +45,10 @@ class Watch:
     def goes_on(self, running: Collection[int | None]) -> bool:
         """Show the progress, and say whether those still running are worth waiting for."""
         if progress := self._sender_log.latest("Progress"):
-            self._begun = self._begun or time.monotonic()
+            self._begun = True
             self._observer.progress(progress["done"], progress["total"])
         if self.failures and not self._begun:
             return False  # the channel would wait for a station that will never come
-        if self._begun and 0 in running:
-            self._check_overrun(time.monotonic() - self._begun)
         if None not in running or 0 not in running:
             self._give_up = self._give_up or time.monotonic() + self._straggling
             if time.monotonic() > self._give_up:
@@ -56,11 +56,3 @@ class Watch:
                     self.fail(station, "did not end with the others, and was stopped")
                 return False
         return bool(running)
-
-    def _check_overrun(self, wall_seconds: float) -> None:
-        most, scenario = self._job.most_seconds, self._job.scenario
-        if most is not None and wall_seconds > most / scenario.speed + self._straggling:
-            raise TimeoutError(
-                f"The protocol {scenario.own_protocol} does not end: station 0 has not returned within "
-                f"{most:,.3f} s of link time. Try --clock virtual, or a longer --time-limit."
-            )

@@ -141,8 +141,8 @@ def test_the_verdict_tells_the_link_that_was_run_from_another(keys):
 
 def test_receivers_that_never_stop_do_not_keep_the_run_going():
     result = run(protocol_from=f"{FILE}:chatter", delay="50 ms")
-    # Each sends every 20 to 30 ms, until station 0's last frames would have arrived at 0.55 s.
-    assert result.link_seconds == 0.5 and 2 * 18 <= sum(result.fates["back"].values()) <= 2 * 27
+    # Each sends every 20 to 30 ms.
+    assert result.link_seconds == 0.5 and 2 * 16 <= sum(result.fates["back"].values()) <= 2 * 25
 
 
 def test_the_command_keeps_what_a_protocol_prints_out_of_the_json_and_writes_the_page(capsys):

@@ -27,21 +27,35 @@ def elsewhere(tmp_path, monkeypatch):
     "keys",
     [
         {"protocol_from": f"{FILE}:roll_call", "topology": "mesh", "loss": "20%", "turnaround": "5 ms"},
-        {"protocol": protocols.chatter},
-        {"protocol": protocols.chatter, "rate_changes": "20 kbit/s at 200 ms"},
+        # Stations begin to talk while frames reach them, and no delay hides the host's jitter.
+        {"protocol": protocols.chatter, "topology": "mesh", "receivers": 4, "delay": 0, "rate": "20 kbit/s"},
+        {"protocol": protocols.chatter, "rate_changes": "20 kbit/s at 200 ms", "jitter": "9 ms"},
         {"protocol": protocols.hurried},
     ],
-    ids=["file", "function", "changing rate", "short frames"],
+    ids=["file", "contention", "changing rate", "short frames"],
 )
 def test_both_clocks_give_one_digest(keys):
-    runs = (run(clock="real", speed=speed, **keys) for speed in (1, 0.4, 0.1))
-    real, virtual = next(each for each in runs if each.verdict != "host too slow"), run(**keys)
+    real, virtual = run(clock="real", speed=3, **keys), run(**keys)
+    assert real.verdict == virtual.verdict
     assert real.problem is None
     assert (real.digest, real.recorded, real.link_seconds) == (
         virtual.digest,
         virtual.recorded,
         virtual.link_seconds,
     )
+
+
+def test_a_function_that_is_not_rehearsed_is_still_stopped_on_the_real_clock():
+    async def sleepy(station):
+        while True:
+            await station.sleep(0.1)
+
+    for keys, words in (
+        ({"protocol": protocols.waiting}, "nobody will send"),
+        ({"protocol": sleepy, "time_limit": 0.2}, "time limit"),
+    ):
+        with pytest.raises(TimeoutError, match=words):
+            run(clock="real", **keys)
 
 
 def test_an_exception_on_the_real_clock_reads_as_on_the_virtual_one():
@@ -59,7 +73,7 @@ def test_a_channels_briefing_loads_no_protocol_and_the_flag_needs_a_scenario_tha
         ("own:mine.py:mine", ["send", "mine.py"], "never loads code"),
         ("turncast", ["attach", "--id", "0", "--protocol-from", f"{FILE}:waiting"], "--protocol own:waiting"),
     ):
-        with start("channel", "--listen", "127.0.0.1:0", "--protocol", protocol) as channel:
+        with start("channel", "--listen", "127.0.0.1:0", "--once", "--protocol", protocol) as channel:
             try:
                 status, _, errors = finish(
                     start(*command, "--channel", channel.stdout.readline().split()[-1])
