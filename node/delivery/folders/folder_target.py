@@ -15,17 +15,17 @@ import stat
 from collections.abc import Callable
 from contextlib import suppress
 from functools import wraps
-from io import BufferedReader
 from typing import Concatenate, ParamSpec, TypeVar
 
 from turncast.node.delivery.arrival import Arrival
 from turncast.node.delivery.cache import DiskCache
 from turncast.node.delivery.folders.history import History
+from turncast.node.delivery.folders.open_part import OpenPart, Version, version_of
 from turncast.node.delivery.folders.parts import Parts
 from turncast.node.delivery.folders.places import Places, link, open_file, open_folder
 from turncast.node.delivery.folders.work_folder import WorkFolder, is_as_left, note_finished, was_finished
 from turncast.node.delivery.omissions import Cause, Unfit
-from turncast.node.delivery.stores.disk import Flusher, append, start_flushing
+from turncast.node.delivery.stores.disk import Flusher, append
 from turncast.node.delivery.stores.target import Inventory, Target
 from turncast.node.wire.manifest import Kind, Layout
 
@@ -55,10 +55,6 @@ def _per_entry(
     return guarded
 
 
-def _version(status: os.stat_result) -> tuple[int, ...]:
-    return status.st_ino, status.st_size, status.st_mtime_ns
-
-
 class FolderTarget(Target):
     def __init__(
         self,
@@ -76,12 +72,9 @@ class FolderTarget(Target):
         self._overwrite, self._flush, self._resumable = overwrite, flush, resumable
         self._places = Places(self._root, (), ())
         self._flusher = Flusher(flush)
-        self._taken: dict[int, tuple[int, ...]] = {}  # the version of what had an entry's name at the start
-        self._part: int | None = None
-        self._length = 0
-        self._rival: BufferedReader | None = None  # has the open part's name, and must prove the same
-        self._rival_version: tuple[int, ...] = ()
-        self._verified: list[tuple[int, bytes, tuple[int, ...]]] = []  # with the hash, and an equal rival
+        self._taken: dict[int, Version] = {}  # the version of what had an entry's name at the start
+        self._part = OpenPart(flush)
+        self._verified: list[tuple[int, bytes, Version]] = []  # with the hash, and an equal rival
         self._times: int | None = None
         self._resumed = False
         self.keeps_finished = False  # what an earlier attempt finished is done, whatever became of it since
@@ -138,7 +131,7 @@ class FolderTarget(Target):
             self._parts.enter(entry, exists=there is not None)
         if there is None:
             return self._require_latest(index)
-        self._taken[index] = _version(there)
+        self._taken[index] = version_of(there)
         if entry.kind is Kind.FOLDER:
             present.add(entry.name)
         elif is_as_left(there, entry, times, index):
@@ -224,7 +217,7 @@ class FolderTarget(Target):
             return True
         with self._history.lock:
             there = self._places.look(index)
-            if unchanged := there is not None and _version(there) == self._taken[index]:
+            if unchanged := there is not None and version_of(there) == self._taken[index]:
                 self._adopt(index)
         return unchanged
 
@@ -264,57 +257,33 @@ class FolderTarget(Target):
 
     @_per_entry
     def open(self, index: int, written: int) -> None:
-        entry, work = self.entries[index], self._parts.folder(index)
-        mode = 0o777 if entry.kind is Kind.EXECUTABLE else 0o666
-        flags = os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW | (0 if written else os.O_TRUNC)
-        self._part = os.open(
-            f"{index}.part", flags, mode if entry.mode is None else entry.mode | 0o600, dir_fd=work
-        )
-        self._length = written and os.lseek(self._part, written, os.SEEK_SET)
+        self._part.open(self._parts.folder(index), index, self.entries[index], written)
         if index in self._taken and not self._overwrite:
-            # It is compared as the new one comes, so that a difference ends the file at once.
             with suppress(FileNotFoundError):
-                self._rival = open(open_file(*self._places.of(index)), "rb")  # noqa: SIM115
-                self._rival_version = _version(os.fstat(self._rival.fileno()))
-
-    def _compare(self, data: bytes | memoryview) -> None:
-        if self._rival is not None and self._rival.read(len(data)) != bytes(data):
-            raise Unfit(Cause.EXISTS)
+                self._part.compare_with(open_file(*self._places.of(index)))
 
     @_per_entry
     def read_part(self, index: int, offset: int, size: int) -> bytes:
-        assert self._part is not None
-        return os.pread(self._part, size, offset)
+        return os.pread(self._part.file, size, offset)
 
     @_per_entry
     def write(self, index: int, data: memoryview) -> None:
-        assert self._part is not None
-        if self._rival is not None and self._rival.tell() == self._length:
-            self._compare(data)
-        append(self._part, self._length, data)
-        if self._flush:
-            start_flushing(self._part, self._length, self._length + len(data))
-        self._length += len(data)
+        self._part.write(data)
 
     def commit(self, index: int, sha256: bytes) -> None:
-        assert self._part is not None
-        compared = self._rival is not None and self._rival.tell() == self._length
-        self._verified.append((index, sha256, self._rival_version if compared else ()))
-        self._dress(self._part, index, ours=True)
-        part, self._part = self._part, None
-        self._flusher.add(part)
-        self._close_part()
+        self._verified.append((index, sha256, self._part.equal_rival))
+        self._dress(self._part.file, index, ours=True)
+        self._flusher.add(self._part.detach())
+        self._part.close()
 
     def put_aside(self, index: int, keep: bool) -> None:
-        self._close_part()
+        self._part.close()
         if not keep:
             self._parts.discard(index)
 
     @_per_entry
     def keep_unverified(self, index: int) -> str:
-        assert self._part is not None
-        part, self._part = self._part, None
-        self._flusher.add(part)
+        self._flusher.add(self._part.detach())
         self._flusher.flush()
         folder, name = self._places.of(index)
         stem = os.fsdecode(os.fsencode(name)[:_LONGEST_STEM])
@@ -323,13 +292,6 @@ class FolderTarget(Target):
             number += 1
             kept = f"{stem}.{number}.unverified"
         return kept
-
-    def _close_part(self) -> None:
-        if self._part is not None:
-            os.close(self._part)
-        if self._rival is not None:
-            self._rival.close()
-        self._part = self._rival = None
 
     def settle(self) -> None:
         self._parts.require_in_place()
@@ -346,7 +308,7 @@ class FolderTarget(Target):
         self._history.save()
 
     @_per_entry
-    def _name(self, index: int, sha256: bytes, rival: tuple[int, ...]) -> None:
+    def _name(self, index: int, sha256: bytes, rival: Version) -> None:
         with self._history.lock:
             try:
                 self._move(index, self._parts.folder(index), sha256, rival)
@@ -355,7 +317,7 @@ class FolderTarget(Target):
                     raise
                 self._move(index, self._copy_across(index), sha256, rival)
 
-    def _move(self, index: int, work: int, sha256: bytes, rival: tuple[int, ...]) -> None:
+    def _move(self, index: int, work: int, sha256: bytes, rival: Version) -> None:
         part, (folder, name) = f"{index}.part", self._places.of(index)
         superseded = self._is_superseded(index)
         if not superseded and link(part, work, name, folder):
@@ -371,12 +333,12 @@ class FolderTarget(Target):
         os.unlink(part, dir_fd=work)
         self._adopt(index)
 
-    def _holds(self, index: int, size: int, sha256: bytes, compared: tuple[int, ...]) -> bool:
+    def _holds(self, index: int, size: int, sha256: bytes, compared: Version) -> bool:
         """Whether the name has this content already. The version `compared` is known to have it."""
         there = self._places.look(index)
         if there is None or not stat.S_ISREG(there.st_mode) or there.st_size != size:
             return False
-        if _version(there) == compared:
+        if version_of(there) == compared:
             return True
         with open(open_file(*self._places.of(index)), "rb") as file:
             return hashlib.file_digest(file, "sha256").digest() == sha256
@@ -434,7 +396,7 @@ class FolderTarget(Target):
             self._flusher.add(folder)
 
     def close(self, resumable: bool) -> None:
-        self._close_part()
+        self._part.close()
         self._flusher.close()
         self._places.close()
         with suppress(OSError):
