@@ -10,7 +10,7 @@ from turncast.experiments.scenario.definition import Scenario
 from turncast.experiments.scenario.schedule import schedule
 from turncast.node.quantities import format_time
 from turncast.node.settings import FILE_FIELDS, MAX_BLOCK_BYTES, Geometry
-from turncast.node.wire.frames import NO_FINGERPRINT, Terms
+from turncast.node.wire.frames import NO_FINGERPRINT, Parameters
 from turncast.node.wire.version1 import Wire, block_sizes
 
 
@@ -162,4 +162,4 @@ def _sizes(scenario: Scenario, payload: int) -> tuple[int, int]:
     geometry = Geometry(scenario.block_packets, payload, scenario.field_bits)
     if scenario.block_protocol:
         return block_sizes(geometry, scenario.scheme)
-    return Wire().data_size(Terms(NO_FINGERPRINT, None, geometry)), Wire().report_size(1)
+    return Wire().data_size(Parameters(NO_FINGERPRINT, None, geometry)), Wire().report_size(1)

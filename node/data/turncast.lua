@@ -78,7 +78,7 @@ bytes("tag", "Authentication tag")
 for name, label in pairs({
     sequence = "Sequence", sources = "Source packets in the block", room = "Most bytes in a report",
     remaining2 = "Rest of the burst (us)", linger = "Linger (ms)", patience = "Timeout (ms)",
-    one_way = "One way", repeats = "Repeats", piece_total = "Length of the terms", piece_offset = "Offset",
+    one_way = "One way", repeats = "Repeats", piece_total = "Length of the parameters", piece_offset = "Offset",
     frames = "Data frames left", spacing = "Their spacing (ns)", tail = "From the last to the burst's end (us)",
     start = "Wait for the open slots (us)", length = "Length of an open slot (us)", wait2 = "Wait (us)",
     receivers = "Receivers", step = "Step (us)", held2 = "Held since the burst (us)",
@@ -88,7 +88,7 @@ for name, label in pairs({
 }) do
     integer(name, 8, label)
 end
-bytes("piece", "Piece of the terms")
+bytes("piece", "Piece of the parameters")
 bytes("note", "Note")
 bytes("side", "Message for neighbours")
 bytes("encrypted", "Encrypted frame")
@@ -257,7 +257,7 @@ local function dissect_body(buffer, tree, kind, keyed, stop)
 end
 
 local OVERRUN = {}
-local OFFER_FIELDS = { "Terms", "Piece of the terms", "Patience", "Course", "Open slots", "Slots", "Releases" }
+local OFFER_FIELDS = { "Parameters", "Piece of the parameters", "Patience", "Timetable", "Open slots", "Slots", "Releases" }
 local REPORT_FIELDS = {
     "Counts", "Drift", "Overflowed", "Needs, and no later block", "Needs, and every later block", "Nonce",
     "Nonce, echoed already", "Note", "Cramped",

@@ -39,7 +39,7 @@ class Tally(Protocol):
         """A block has become whole, for which so many were needed."""
 
 
-class Reading(NamedTuple):
+class ReadMode(NamedTuple):
     """How the stream will be read."""
 
     window: int  # how many blocks are taken when not all can be
@@ -63,7 +63,7 @@ class Inflow:
         self,
         transfer: int,
         geometry: Geometry,
-        reading: Reading,
+        reading: ReadMode,
         tally: Tally,
         recall: Callable[[int, int], bytes],
     ) -> None:

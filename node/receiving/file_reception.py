@@ -18,7 +18,7 @@ from turncast.node.settings import DEFAULT_TIMEOUT
 from turncast.node.turns.listener import Listener
 from turncast.node.wire.adapter import reading_for
 from turncast.node.wire.encoding import row_size
-from turncast.node.wire.frames import Close, DataRun, FrameError, Offer, Report, Terms, need_runs
+from turncast.node.wire.frames import Close, DataRun, FrameError, Offer, Parameters, Report, need_runs
 
 _REORDERED, _RECODED = 200 * MILLISECOND, 5 * SECOND  # how long after their burst such packets may come
 _MOST_NOTE = 1_024  # bytes, which name hundreds of files and still fit a frame
@@ -37,7 +37,7 @@ class FileReception(Reception):
             self._neighbours = Neighbourhood(station.number, offer.transfer, station.sharing)
         self._begin_stream(offer.terms)
 
-    def _begin_stream(self, terms: Terms) -> None:
+    def _begin_stream(self, terms: Parameters) -> None:
         station, reading = self._station, self._listener.reading
         self.fingerprint, self.repeats = terms.fingerprint, terms.repeats
         self._piped, self._row_size = terms.size is None, row_size(terms.geometry)
@@ -49,7 +49,7 @@ class FileReception(Reception):
             trusted = station.wire.keyed and (reading.counts_sources or not self._piped)
             self._neighbours.join(self._row_size, reading.version, taking=trusted or self._can_start_over)
 
-    def _agree(self, terms: Terms) -> None:
+    def _agree(self, terms: Parameters) -> None:
         self._terms = terms
         if terms.size is not None:
             self.assembly.size = terms.size
@@ -108,7 +108,7 @@ class FileReception(Reception):
             self.idle.follow(offer.patience)
         return self._listener.enter(offer)
 
-    def _check_terms(self, terms: Terms) -> None:
+    def _check_terms(self, terms: Parameters) -> None:
         known = self._terms
         if terms._replace(size=known.size) != known or (known.size and terms.size not in (None, known.size)):
             raise FrameError("contradicts the transfer's first offer")
@@ -117,7 +117,7 @@ class FileReception(Reception):
                 raise FrameError("ends the stream before blocks that have come")
             self._agree(terms)
 
-    def _fall_back(self, terms: Terms, version: int) -> None:
+    def _fall_back(self, terms: Parameters, version: int) -> None:
         """The sender has met a receiver that takes no later version, and starts over. A pipe just goes on."""
         self._listener.reading = reading_for(version)
         if self.status is not Status.RECEIVING or (self._piped and terms.geometry == self._terms.geometry):

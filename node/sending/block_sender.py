@@ -47,7 +47,7 @@ class _Belief:
 
 
 @dataclass(slots=True)
-class _Round:
+class _BlockRound:
     size: int
     plain: Sequence[int]  # which source packets, in an uncoded scheme
     awaited: list[int]
@@ -94,7 +94,7 @@ class BlockSender(EventQueue):
         self._data: bytes | None = None
         self._encoder: Encoder | None = None
         self._block_start = self._block_packets = self._rounds = 0
-        self._round: _Round | None = None
+        self._round: _BlockRound | None = None
         self._last: BlockData | None = None
         self._sent_until = 0
 
@@ -193,7 +193,7 @@ class BlockSender(EventQueue):
                 belief.need, belief.lacking = geometry.block_packets, (1 << geometry.block_packets) - 1
         return True
 
-    def _open_round(self) -> _Round:
+    def _open_round(self) -> _BlockRound:
         plan = self._plan
         awaited = [index for index, belief in enumerate(self._beliefs) if belief.need]
         plain: Sequence[int] = range(plan.geometry.block_packets)
@@ -214,7 +214,7 @@ class BlockSender(EventQueue):
         until = end if plan.continuous else end + plan.wait + self._extra_wait(awaited)
         self._events.append(BurstSent(self._cursor, end, self._rounds, self._block, size))
         self._rounds += 1
-        return _Round(size, plain, awaited, end + plan.wait, until)
+        return _BlockRound(size, plain, awaited, end + plan.wait, until)
 
     def _extra_wait(self, awaited: Sequence[int]) -> int:
         """What late ACKs, and the silence of these receivers, add to T_w."""
@@ -234,7 +234,7 @@ class BlockSender(EventQueue):
         stretched = draws.random() * (usual + self._stretch) < usual
         return round(draws.random() * jitter) + (self._stretch if stretched else 0)
 
-    def _transmit(self, round: _Round) -> Transmission:
+    def _transmit(self, round: _BlockRound) -> Transmission:
         # A continuous sender commits one frame at a time, since any ACK may end the block.
         count = 1 if self._plan.continuous else min(_RUN, round.size - round.sent)
         frames = []
@@ -255,7 +255,7 @@ class BlockSender(EventQueue):
             self.deadline = max(round.until, self._cursor)
         return Transmission(start, self._cursor, frames)
 
-    def _bodies(self, round: _Round, count: int) -> list[bytes]:
+    def _bodies(self, round: _BlockRound, count: int) -> list[bytes]:
         geometry = self._plan.geometry
         if self._encoder is None:
             assert self._data is not None
@@ -266,7 +266,7 @@ class BlockSender(EventQueue):
         rows = self._encoder.combine(vectors)
         return [vector + row.tobytes() for vector, row in zip(vectors, rows, strict=True)]
 
-    def _close_round(self, round: _Round, now: int) -> None:
+    def _close_round(self, round: _BlockRound, now: int) -> None:
         self._round = None
         for index in round.awaited:
             belief = self._beliefs[index]

@@ -35,7 +35,7 @@ from turncast.node.turns.budget import Budget
 from turncast.node.turns.talker import Talker, Turn
 from turncast.node.wire.adapter import first_version, framing_for
 from turncast.node.wire.bursts import Run
-from turncast.node.wire.frames import ENCRYPTED, Close, FrameError, Report, Terms, transfer_number
+from turncast.node.wire.frames import ENCRYPTED, Close, FrameError, Parameters, Report, transfer_number
 from turncast.node.wire.versions import Versions
 
 _log = logging.getLogger("turncast")
@@ -97,7 +97,7 @@ class FileSender(EventQueue):
 
     def _in_version(self, version: int, source: Source, sent: int = 0) -> Transfer:
         plan, stream = self._plan, Outgoing(source, self.geometry, self._plan.latency)
-        terms = Terms(source.fingerprint, source.size, self.geometry, stamp=self._stamp)
+        terms = Parameters(source.fingerprint, source.size, self.geometry, stamp=self._stamp)
         terms = terms._replace(one_way=plan.receivers == 0, repeats=plan.repeat)
         framing = framing_for(version, self._versions, plan, self._number, terms, stream)
         check_max_burst(plan, framing)

@@ -8,7 +8,7 @@ from turncast.node.core import MILLISECOND, SECOND, ceil_div
 from turncast.node.settings import DEFAULT_GEOMETRY, MAX_BLOCK_BYTES, MAX_PAYLOAD, FilePlan, Geometry
 from turncast.node.wire.bursts import Framing
 from turncast.node.wire.encoding import Encoding
-from turncast.node.wire.frames import NO_FINGERPRINT, Terms
+from turncast.node.wire.frames import NO_FINGERPRINT, Parameters
 
 # A larger block wastes less on its unluckiest receiver, but each byte costs in proportion to decode.
 MOST_CHOSEN_PACKETS = 2_048
@@ -52,7 +52,7 @@ def choose_geometry(plan: FilePlan, wire: Encoding, size: int | None) -> Geometr
         return replace(geometry, block_packets=most, payload=payload)
 
     def frame(payload: int) -> int:
-        return wire.data_size(Terms(NO_FINGERPRINT, size, shaped(payload)))
+        return wire.data_size(Parameters(NO_FINGERPRINT, size, shaped(payload)))
 
     payload = geometry.payload
     if "payload" in choose:

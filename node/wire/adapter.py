@@ -16,8 +16,8 @@ from turncast.node.wire.frames import (
     DataRun,
     Offer,
     Page,
+    Parameters,
     Report,
-    Terms,
     follows,
     probe_number,
 )
@@ -27,13 +27,15 @@ from turncast.node.wire.versions import Versions
 _LONGEST_BURST = 1_800 * SECOND  # well within the 71 minutes that `remaining` can say
 _PROBE_SLOTS = 8  # so that a probe stays short, however many have not answered
 _LAG = 0.08  # the share of packets still to be shared, beyond which a side link is not keeping up
-_PROBE_TERMS = Terms(PROBE_FINGERPRINT, 1, Geometry(1, 1), window=1)
+_PROBE_TERMS = Parameters(PROBE_FINGERPRINT, 1, Geometry(1, 1), window=1)
 
 
 class Version1Framing(Framing):
     slots_stand = True
 
-    def __init__(self, wire: Encoding, plan: FilePlan, transfer: int, terms: Terms, stream: Extent) -> None:
+    def __init__(
+        self, wire: Encoding, plan: FilePlan, transfer: int, terms: Parameters, stream: Extent
+    ) -> None:
         geometry = terms.geometry
         blocks = MAX_BLOCKS if terms.size is None else geometry.blocks(terms.size)
         self._window = min(plan.window or MAX_BLOCKS, geometry.widest_window, blocks)
@@ -142,7 +144,7 @@ def first_version(plan: FilePlan) -> int:
 
 
 def framing_for(
-    version: int, versions: Versions, plan: FilePlan, transfer: int, terms: Terms, stream: Extent
+    version: int, versions: Versions, plan: FilePlan, transfer: int, terms: Parameters, stream: Extent
 ) -> Framing:
     if version == 1:
         return Version1Framing(versions[1], plan, transfer, terms, stream)

@@ -13,16 +13,16 @@ from turncast.node.settings import DEFAULT_GEOMETRY, FilePlan
 from turncast.node.wire.encoding import Encoding
 from turncast.node.wire.frames import (
     Answer,
-    Course,
     Data,
     FrameError,
     Offer,
     OpenSlots,
     Page,
+    Parameters,
     Patience,
     Report,
     Slot,
-    Terms,
+    Timetable,
     probe_number,
 )
 
@@ -76,7 +76,9 @@ class Framing:
 
     slots_stand = False  # whether a slot holds until another is given, so that everyone answers every burst
 
-    def __init__(self, wire: Encoding, plan: FilePlan, transfer: int, terms: Terms, stream: Extent) -> None:
+    def __init__(
+        self, wire: Encoding, plan: FilePlan, transfer: int, terms: Parameters, stream: Extent
+    ) -> None:
         self.wire, self.transfer, self.terms = wire, transfer, terms
         self.frame_size = self.largest_frame = wire.data_size(terms)
         self.page_size = plan.radio.mtu or max(self.frame_size, _LEAST_PAGE)  # of an offer or a report
@@ -137,7 +139,7 @@ class Framing:
         slot, patience = Slot(0xFFFF_FFFF, _LONG, self.wire.keyed), Patience(_LONG, _LONG)
         offer = Offer(0, 1 << 13, 0, terms, patience, Answer(1 << 10, 1), (slot,))
         offer = offer._replace(open=None if self._plan.numbered else OpenSlots(_LONG, _LONG, 1))
-        opening = offer._replace(course=Course(0, 1, _LONG, _LONG))
+        opening = offer._replace(course=Timetable(0, 1, _LONG, _LONG))
         return sum(self.airtime(self.wire.pages(each, self.page_size)) for each in (opening, offer))
 
 
@@ -163,7 +165,7 @@ class Burst:
         return pages | {at: self._with_course(beacon, at) for at in range(first + every, self._stop, every)}
 
     def _with_course(self, offer: Offer, sequence: int) -> list[Page]:
-        course = Course(sequence, self._stop - sequence, self.spacing, self.tail)
+        course = Timetable(sequence, self._stop - sequence, self.spacing, self.tail)
         return self._framing.wire.pages(offer._replace(course=course), self._framing.page_size)
 
     def runs(self, coded: Iterable[Packets]) -> Iterator[Run]:

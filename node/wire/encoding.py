@@ -8,7 +8,7 @@ from turncast.node.events import Status
 from turncast.node.layers import Rows
 from turncast.node.settings import FILE_FIELDS, MAX_BLOCKS, Geometry
 from turncast.node.wire.checks import KEYED, Check
-from turncast.node.wire.frames import Data, Frame, FrameError, Offer, Page, Report, Terms
+from turncast.node.wire.frames import Data, Frame, FrameError, Offer, Page, Parameters, Report
 
 STATUSES = tuple(Status)[: list(Status).index(Status.SILENT)]
 
@@ -31,11 +31,11 @@ class Encoding:
         """Tests the check, then the length, then the meaning."""
         raise NotImplementedError
 
-    def data_size(self, terms: Terms) -> int:
+    def data_size(self, terms: Parameters) -> int:
         raise NotImplementedError
 
     def encode_run(
-        self, terms: Terms, first: Data, spacing: int, packets: Sequence[int], rows: Rows
+        self, terms: Parameters, first: Data, spacing: int, packets: Sequence[int], rows: Rows
     ) -> Sequence[bytes]:
         """Data frames of one block, one every `spacing`, of which the first is placed as `first` is."""
         raise NotImplementedError

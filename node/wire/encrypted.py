@@ -30,7 +30,7 @@ from turncast.node.wire.ciphers import (
     derive,
     installed,
 )
-from turncast.node.wire.frames import ENCRYPTED, Data, DataRun, Frame, FrameError, Terms
+from turncast.node.wire.frames import ENCRYPTED, Data, DataRun, Frame, FrameError, Parameters
 from turncast.node.wire.version2 import CALL, MEDIUM, OFFER, WIDE
 
 TYPE = 0x38  # the first byte, less the kind of frame
@@ -157,7 +157,7 @@ class Wire(version2.Wire):
             raise FrameError(f"encrypted, which {MISSING}")
         return kind
 
-    def data_size(self, terms: Terms) -> int:
+    def data_size(self, terms: Parameters) -> int:
         return super().data_size(terms) - self._saving
 
     def least_mtu(self) -> int:

@@ -78,7 +78,7 @@ class DataRun(NamedTuple):
         return cls(frame, [frame.packet], frame.row, [])
 
 
-class Terms(NamedTuple):
+class Parameters(NamedTuple):
     """What a transfer is. Only a pipe's `size` ever changes, when it ends."""
 
     fingerprint: bytes
@@ -90,7 +90,7 @@ class Terms(NamedTuple):
     stamp: Stamp | None = None
 
 
-class Course(NamedTuple):
+class Timetable(NamedTuple):
     """The data that is still to come in a burst, by which frames that carry only a sequence are timed."""
 
     sequence: int  # of the next frame, modulo SEQUENCES
@@ -141,12 +141,12 @@ class Offer(NamedTuple):
     transfer: int
     round: int
     remaining: int
-    terms: Terms | None = None
+    terms: Parameters | None = None
     patience: Patience | None = None
     answer: Answer | None = None  # there whenever someone is called
     slots: tuple[Slot, ...] = ()
     open: OpenSlots | None = None
-    course: Course | None = None
+    course: Timetable | None = None
     closing: bool = False  # no data follows in this burst; version 1 does not say
     version: int = 2
 

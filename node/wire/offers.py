@@ -11,13 +11,13 @@ from turncast.node.wire.frames import (
     NO_FINGERPRINT,
     SEQUENCES,
     Answer,
-    Course,
     FrameError,
     Offer,
     OpenSlots,
+    Parameters,
     Patience,
     Slot,
-    Terms,
+    Timetable,
 )
 
 TERMS, PIECE, PATIENCE, COURSE, OPEN, SLOTS, RELEASES = range(1, 8)
@@ -55,7 +55,7 @@ def offer_fields(offer: Offer, room: int) -> Iterator[bytes]:
     yield from _listing(RELEASES, b"", [slot for slot in offer.slots if slot.wait is None], room)
 
 
-def _terms(terms: Terms) -> bytes:
+def _terms(terms: Parameters) -> bytes:
     geometry, resumable = terms.geometry, terms.fingerprint != NO_FINGERPRINT
     flags = (
         FILE_FIELDS.index(geometry.field_bits) | _SIZED * (terms.size is not None) | _RESUMABLE * resumable
@@ -111,7 +111,7 @@ class OfferReader:
             elif kind == PATIENCE:
                 parts["patience"] = Patience(body.coarse(), body.coarse())
             elif kind == COURSE:
-                parts["course"] = Course(body.fixed(2), body.number(), body.number(49), body.time())
+                parts["course"] = Timetable(body.fixed(2), body.number(), body.number(49), body.time())
             elif kind == OPEN:
                 slots_open = OpenSlots(body.time(), body.time(), body.number(16))
                 parts["open"] = slots_open if slots_open.number else None
@@ -128,7 +128,7 @@ class OfferReader:
         return bytes(known[at] for at in range(total)) if len(known) == total else None
 
 
-def _read_terms(reader: Reader) -> Terms:
+def _read_terms(reader: Reader) -> Parameters:
     flags, packets, payload = reader.fixed(1), reader.number(), reader.number()
     if flags & _REQUIRED:
         raise FrameError("offers a transfer that needs a later release")
@@ -136,7 +136,7 @@ def _read_terms(reader: Reader) -> Terms:
     fingerprint = reader.take(16) if flags & _RESUMABLE else NO_FINGERPRINT
     geometry = offered_geometry(packets, payload, FILE_FIELDS[flags & 3], size)
     one_way, repeats = bool(flags & _ONE_WAY), bool(flags & _REPEATS)
-    return Terms(fingerprint, size, geometry, None, one_way, repeats, parse_stamp(reader.rest()))
+    return Parameters(fingerprint, size, geometry, None, one_way, repeats, parse_stamp(reader.rest()))
 
 
 def _read_slot(reader: Reader, *, timed: bool) -> Slot:

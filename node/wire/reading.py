@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from itertools import groupby
 from typing import NamedTuple
 
-from turncast.node.wire.frames import FAR_OFF, SEQUENCES, Course, Data, DataRun, Offer, Report
+from turncast.node.wire.frames import FAR_OFF, SEQUENCES, Data, DataRun, Offer, Report, Timetable
 
 _REMEMBERED = 1_024  # sequence numbers, to tell a late frame from a repeated one
 
@@ -35,7 +35,9 @@ class Reading:
         self._wrap = SEQUENCES
         self._next: int | None = None  # without wrapping
         self._seen = 0  # bit k is the frame k before the latest
-        self._course: Course | None = None  # this round's; its `sequence` is that of the first frame after it
+        self._course: Timetable | None = (
+            None  # this round's; its `sequence` is that of the first frame after it
+        )
 
     def is_obsolete(self, frame: Data) -> bool:
         """Whether it belongs to the stream as it was before the sender fell back on an earlier version."""

@@ -21,10 +21,10 @@ from turncast.node.wire.frames import (
     Offer,
     OpenSlots,
     Page,
+    Parameters,
     Patience,
     Report,
     Slot,
-    Terms,
     need_runs,
 )
 
@@ -66,7 +66,7 @@ class Wire(Encoding):
         super().__init__(key)
         self._slot = struct.Struct(">IIQ" if self.keyed else ">II")
 
-    def data_size(self, terms: Terms) -> int:
+    def data_size(self, terms: Parameters) -> int:
         return _DATA.size + row_size(terms.geometry) + self.check.size
 
     def report_size(self, blocks: int, receiver: int = 1, round: int = 0) -> int:
@@ -79,7 +79,12 @@ class Wire(Encoding):
         return _DATA_COLUMNS if first == self._type | DATA else None
 
     def encode_run(
-        self, terms: Terms | None, first: Data, spacing: int, packets: Sequence[int], rows: Rows | list[bytes]
+        self,
+        terms: Parameters | None,
+        first: Data,
+        spacing: int,
+        packets: Sequence[int],
+        rows: Rows | list[bytes],
     ) -> Sequence[bytes]:
         head, start = _DATA.pack, (self._type | DATA, first.transfer, first.round & _U32)
         return self.check.seal(
@@ -193,7 +198,7 @@ class Wire(Encoding):
             transfer,
             round,
             remaining * MICROSECOND,
-            Terms(fingerprint, size, geometry, window, one_way=not copies, stamp=parse_stamp(stamp)),
+            Parameters(fingerprint, size, geometry, window, one_way=not copies, stamp=parse_stamp(stamp)),
             Patience(timeout * MILLISECOND, timeout * MILLISECOND // _LINGER_SHARE),
             Answer(self.report_size(span), copies),
             tuple(

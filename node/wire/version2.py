@@ -22,9 +22,9 @@ from turncast.node.wire.frames import (
     FrameError,
     Offer,
     Page,
+    Parameters,
     Report,
     Side,
-    Terms,
 )
 from turncast.node.wire.offers import OfferReader, offer_fields
 from turncast.node.wire.reports import read_report, report_body
@@ -39,7 +39,7 @@ _LEAST_MTU, _LEAST_KEYED_MTU = 32, 56
 _USUAL_REPORT = 13  # flags, the time held, counts, and the head and base of the needs
 
 
-def _data_kind(terms: Terms) -> int:
+def _data_kind(terms: Parameters) -> int:
     blocks = None if terms.size is None else terms.geometry.blocks(terms.size)
     return WIDE if blocks is None or blocks > 1 << 16 else MEDIUM if blocks > 1 else NARROW
 
@@ -62,7 +62,7 @@ class Wire(Encoding):
         self._short_head = 5 if self.keyed else 2
         self._offers = OfferReader()
 
-    def _kind_for(self, terms: Terms) -> int:
+    def _kind_for(self, terms: Parameters) -> int:
         # Under a key, a replayed frame must not pass for a new one after only 256 others.
         return max(_data_kind(terms), MEDIUM if self.keyed else NARROW)
 
@@ -70,7 +70,7 @@ class Wire(Encoding):
         hidden = kind <= REPORT and not self.keyed
         return bytes([self._type | kind]) + (bytes([_folded(transfer)]) if hidden else transfer.to_bytes(4))
 
-    def data_size(self, terms: Terms) -> int:
+    def data_size(self, terms: Parameters) -> int:
         return (
             self._short_head + _DATA[self._kind_for(terms)].size + row_size(terms.geometry) + self.check.size
         )
@@ -96,7 +96,7 @@ class Wire(Encoding):
         )
 
     def encode_run(
-        self, terms: Terms, first: Data, spacing: int, packets: Sequence[int], rows: Rows
+        self, terms: Parameters, first: Data, spacing: int, packets: Sequence[int], rows: Rows
     ) -> Sequence[bytes]:
         kind, count = self._kind_for(terms), len(packets)
         if count < _MANY:

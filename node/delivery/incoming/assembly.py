@@ -24,7 +24,7 @@ from turncast.node.delivery.incoming.replays import ReplayGuard
 from turncast.node.delivery.interfaces import Refusal, Sink, Store, unwritable
 from turncast.node.delivery.omissions import Fault, describe, encode_note
 from turncast.node.events import Event, FileRecord, LeftOut, Status
-from turncast.node.flow.inflow import Inflow, Piece, Reading
+from turncast.node.flow.inflow import Inflow, Piece, ReadMode
 from turncast.node.hearing import Hearing
 from turncast.node.settings import MAX_BLOCKS, Geometry
 from turncast.node.wire.frames import NO_FINGERPRINT
@@ -59,7 +59,7 @@ class Assembly:
         self._owner, self._store, self._geometry = owner, store, geometry
         self._any_order = window is None and not store.ordered
         resuming = self._any_order and store.begun(owner.fingerprint)
-        reading = Reading(
+        reading = ReadMode(
             window or geometry.widest_window,
             self._any_order,
             selective=resuming or (self._any_order and store.holds_files()),

@@ -7,7 +7,7 @@ import pytest
 from turncast.coding import Encoder, Field
 from turncast.coding.encoder import seeded_coefficients
 from turncast.node.flow import buffers
-from turncast.node.flow.inflow import Inflow, Reading
+from turncast.node.flow.inflow import Inflow, ReadMode
 from turncast.node.flow.wants import ENDLESS, Spans, Wants
 from turncast.node.settings import Geometry
 from turncast.node.wire.frames import repair_seed
@@ -15,7 +15,7 @@ from turncast.node.wire.frames import repair_seed
 TRANSFER, COUNT, PAYLOAD, BLOCKS = 7, 8, 100, 10
 BLOCK = COUNT * PAYLOAD
 STREAM = random.Random(0).randbytes(BLOCKS * BLOCK)
-ANY_ORDER = Reading(window=2, any_order=True)
+ANY_ORDER = ReadMode(window=2, any_order=True)
 
 
 class Cache(dict):
@@ -106,7 +106,7 @@ def test_an_undecided_reader_gets_the_packets_that_it_asks_for_before_their_bloc
 
 
 def test_a_reader_in_order_gets_a_window_that_moves_with_it():
-    inflow = start(Reading(window=2))
+    inflow = start(ReadMode(window=2))
     for block in range(3):
         send(inflow, block, range(COUNT))
     assert [inflow.need(block, COUNT) for block in range(3)] == [0, 0, COUNT]

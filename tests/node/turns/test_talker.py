@@ -10,7 +10,7 @@ from turncast.node.layers import Load
 from turncast.node.turns.budget import Budget
 from turncast.node.turns.talker import Talker
 from turncast.node.wire.bursts import Framing
-from turncast.node.wire.frames import NO_FINGERPRINT, FrameError, Report, Terms
+from turncast.node.wire.frames import NO_FINGERPRINT, FrameError, Parameters, Report
 from turncast.node.wire.version2 import Wire
 
 TRIP, FRAME = 200 * MILLISECOND, MILLISECOND  # a frame has 125 bytes
@@ -22,7 +22,7 @@ class Rounds:
     def __init__(self, receivers=2, max_burst=None, **plan):
         radio = Radio(rate=1_000_000, delay=TRIP // 2, max_burst=max_burst)
         plan = FilePlan(**{"radio": radio, "receivers": receivers, "numbered": True} | plan)
-        terms = Terms(NO_FINGERPRINT, 10**6, Geometry(100, 113))
+        terms = Parameters(NO_FINGERPRINT, 10**6, Geometry(100, 113))
         framing = Framing(Wire(), plan, 1, terms, SimpleNamespace(size=terms.size, floor=0))
         self.talker, self.now = Talker(plan, framing, Budget(radio)), 0
 

@@ -20,10 +20,10 @@ from turncast.node.wire.frames import (
     Data,
     Offer,
     OpenSlots,
+    Parameters,
     Patience,
     Report,
     Slot,
-    Terms,
 )
 from turncast.node.wire.version1 import Wire
 from turncast.node.wire.versions import Versions
@@ -62,7 +62,7 @@ FRAMES = [
             1,
             2,
             3_000,
-            Terms(bytes(range(16)), 2**33, Geometry(512, 1408, 8), 7),
+            Parameters(bytes(range(16)), 2**33, Geometry(512, 1408, 8), 7),
             Patience(12_000_000, 0),
             Answer(1_000, 2),
             SLOTS,
@@ -180,7 +180,7 @@ def test_tshark_shows_every_field_of_version_2_with_and_without_a_key(tmp_path):
 
 
 def test_tshark_shows_the_senders_stamp(tmp_path):
-    terms = Terms(bytes(16), 100, Geometry(4, 40), stamp=Stamp(1_700_000_000_123_456_000, 0xABCDEF))
+    terms = Parameters(bytes(16), 100, Geometry(4, 40), stamp=Stamp(1_700_000_000_123_456_000, 0xABCDEF))
     (row,) = shown(tmp_path, [Versions()[2].encode(Offer(1, 0, 0, terms))], ["host", "sent"])
     assert row == {"host": str(0xABCDEF), "sent": "1700000000123456"}
 

@@ -20,8 +20,8 @@ from turncast.node.wire.frames import (
     Data,
     FrameError,
     Offer,
+    Parameters,
     Side,
-    Terms,
 )
 from turncast.node.wire.side import MAX_ENCRYPTED_PIECE, MAX_PIECE, Combination, Echo, pack_message
 from turncast.node.wire.versions import Versions
@@ -115,7 +115,7 @@ def test_the_salt_in_use_outlasts_any_number_of_others(monkeypatch):
 @pytest.mark.parametrize("size", [3_000, None], ids=["file", "pipe"])
 @pytest.mark.parametrize("count", [3, 40])
 def test_frames_that_come_together_read_as_they_do_singly(size, count):
-    terms, writer, reader = Terms(NO_FINGERPRINT, size, Geometry(64, 10)), station()[2], station()
+    terms, writer, reader = Parameters(NO_FINGERPRINT, size, Geometry(64, 10)), station()[2], station()
     reader.parse(writer.encode(OFFER))
     rows, frames = np.frombuffer(noise(10 * count), np.uint8).reshape(count, 10), []
     for block in (1, 2):
@@ -131,7 +131,7 @@ def test_frames_that_come_together_read_as_they_do_singly(size, count):
 
 def test_default_frames_fit_ethernet_over_ipv6():
     wire = station()[2]
-    sizes = [wire.data_size(Terms(NO_FINGERPRINT, size, Geometry())) for size in (10**9, None)]
+    sizes = [wire.data_size(Parameters(NO_FINGERPRINT, size, Geometry())) for size in (10**9, None)]
     assert sizes == [1_436, 1_440]
     longest = (
         Combination((2**49 - 1, 2**49 - 1), 1, b"ab", bytes(MAX_ENCRYPTED_PIECE)),

@@ -4,11 +4,11 @@ import pytest
 
 from support.cores import KEY
 from turncast.node.settings import Geometry, Stamp
-from turncast.node.wire.frames import Answer, Offer, Patience, Slot, Terms
+from turncast.node.wire.frames import Answer, Offer, Parameters, Patience, Slot
 from turncast.node.wire.versions import Versions
 
 STAMP = Stamp(0x06_0102_0304_0506 * 1_000, 0xABCDEF)
-TERMS = Terms(bytes(range(16)), 1_000, Geometry(4, 40), 1, stamp=STAMP)
+TERMS = Parameters(bytes(range(16)), 1_000, Geometry(4, 40), 1, stamp=STAMP)
 OFFER = Offer(1, 0, 0, TERMS, Patience(10**9, 10**9), Answer(60, 1), tuple(Slot(k, 0) for k in range(1, 9)))
 
 

@@ -17,10 +17,10 @@ from turncast.node.wire.frames import (
     FrameError,
     Offer,
     OpenSlots,
+    Parameters,
     Patience,
     Report,
     Slot,
-    Terms,
     follows,
     need_runs,
 )
@@ -43,7 +43,10 @@ def example(name, kind="plain"):
 def test_the_stored_frames_mean_what_the_specification_says(kind):
     wire = Wire(EXAMPLES["key"].encode() if kind == "keyed" else None)
     nonce = 0x1122334455667788 if kind == "keyed" else 0
-    terms, patience = Terms(bytes(range(16)), 112, Geometry(4, 40, 8), 1), Patience(30 * 10**9, 75 * 10**8)
+    terms, patience = (
+        Parameters(bytes(range(16)), 112, Geometry(4, 40, 8), 1),
+        Patience(30 * 10**9, 75 * 10**8),
+    )
     turn = Answer(wire.report_size(1), 2), (Slot(7, 100_000, nonce),), OpenSlots(900_000, 800_000, 8)
     expected = {
         "offer": Offer(NUMBER, 0, 3_000_000, terms, patience, *turn, version=1),
@@ -128,7 +131,7 @@ frames = st.one_of(
         u32,
         u32,
         us,
-        st.builds(Terms, fingerprints, sizes, geometries, windows, stamp=st.none()),
+        st.builds(Parameters, fingerprints, sizes, geometries, windows, stamp=st.none()),
         ms,
         unsigned(3),
         slots,

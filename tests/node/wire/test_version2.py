@@ -16,16 +16,16 @@ from turncast.node.wire.frames import (
     NO_FINGERPRINT,
     Answer,
     Close,
-    Course,
     Data,
     FrameError,
     Offer,
     OpenSlots,
+    Parameters,
     Patience,
     Report,
     Side,
     Slot,
-    Terms,
+    Timetable,
 )
 from turncast.node.wire.version2 import Wire
 
@@ -45,9 +45,9 @@ def example(name, kind="plain"):
 
 def meanings(keyed):
     nonce, wrap = NONCE * keyed, 65_536 if keyed else 256
-    terms = Terms(bytes(range(16)), 71, Geometry(4, 24, 8))
+    terms = Parameters(bytes(range(16)), 71, Geometry(4, 24, 8))
     call, report = Offer(NUMBER, 0, 0, closing=True), Report(NUMBER, 0, 7, Status.RECEIVING, held=100_000)
-    patience, course = Patience(32_768 * MILLISECOND, 4_096 * MILLISECOND), Course(0, 3, 10**6, 10**6)
+    patience, course = Patience(32_768 * MILLISECOND, 4_096 * MILLISECOND), Timetable(0, 3, 10**6, 10**6)
     slots = Slot(1, 100_000, 0, 3, 200_000), Slot(4_000_000_000, 700_000, NONCE)
     return {
         "offer": Offer(NUMBER, 0, 4 * MILLISECOND, terms, patience, course=course),
@@ -61,10 +61,13 @@ def meanings(keyed):
         "terms, first piece": Offer(NUMBER, 1, 5_000 * SECOND),
         "terms, second piece": Offer(NUMBER, 2, 0, terms),
         "terms of a one-way pipe": Offer(
-            NUMBER, 0, 0, Terms(NO_FINGERPRINT, None, Geometry(512, 1_408, 16), one_way=True)
+            NUMBER, 0, 0, Parameters(NO_FINGERPRINT, None, Geometry(512, 1_408, 16), one_way=True)
         ),
         "terms that repeat": Offer(
-            NUMBER, 0, 0, Terms(NO_FINGERPRINT, 2**33, Geometry(512, 1_408, 20), one_way=True, repeats=True)
+            NUMBER,
+            0,
+            0,
+            Parameters(NO_FINGERPRINT, 2**33, Geometry(512, 1_408, 20), one_way=True, repeats=True),
         ),
         "call to many": call._replace(
             round=300,
@@ -173,8 +176,8 @@ def offers(draw, keyed):
         wait, step = (None, 0) if released else (draw(TIMES) // 2_000 * 1_000, draw(TIMES) // 80_000 * 1_000)
         nonce = NONCE * (keyed and count == 1 and not released)
         slots.append(Slot(first - count + 1, wait, nonce, count, step * (count > 1)))
-    terms = Terms(bytes(range(16)), draw(sizes(50, 1)), Geometry(MAX_BLOCK_PACKETS, 1_408))
-    course = Course(draw(sizes(16)), draw(sizes(32)), draw(sizes(45)), draw(TIMES))
+    terms = Parameters(bytes(range(16)), draw(sizes(50, 1)), Geometry(MAX_BLOCK_PACKETS, 1_408))
+    course = Timetable(draw(sizes(16)), draw(sizes(32)), draw(sizes(45)), draw(TIMES))
     open_slots = OpenSlots(draw(TIMES), draw(TIMES), draw(sizes(16, 1)))
     patience = Patience(2**30 * MILLISECOND, MILLISECOND)
     return Offer(NUMBER, draw(sizes(32)), 0, terms, patience, None, tuple(slots), open_slots, course)
@@ -250,7 +253,7 @@ def test_one_entry_calls_the_largest_fleet():
 
 
 def test_a_packet_of_a_far_block_is_reported_without_listing_those_before():
-    (core, _), wire, terms = receiver(), Wire(), Terms(NO_FINGERPRINT, 1 << 36, Geometry(4, 50))
+    (core, _), wire, terms = receiver(), Wire(), Parameters(NO_FINGERPRINT, 1 << 36, Geometry(4, 50))
     call = Offer(NUMBER, 0, 0, terms, answer=Answer(64, 1), slots=(Slot(1, 0),), closing=True)
     far = Data(NUMBER, 0, 0, 300_000_000, 0, bytes(50), 0, 65_536, 4)
     for frame in (call._replace(remaining=SECOND), far, call):
