@@ -65,13 +65,7 @@ def draw_network(states: Mapping[int, str], links: Mapping[Pair, float]) -> tupl
 def _layout(stations: list[int], links: Mapping[Pair, float]) -> Floats:
     """A row of x and y for each station, in hops. The picture is wide, with the sender towards the left."""
     distances, count = _distances(stations, links), len(stations)
-    centring = np.eye(count) - 1 / count
-    values, vectors = np.linalg.eigh(-0.5 * centring @ distances**2 @ centring)
-    # Scaling puts stations with the same neighbours in one place, so each starts a little way round a circle.
-    angles = 2 * np.pi * np.arange(count) / count
-    points = (
-        vectors[:, :-3:-1] * np.sqrt(values[:-3:-1].clip(0)) + 0.2 * np.c_[np.cos(angles), np.sin(angles)]
-    )
+    points = _first_guess(distances, complete=len(links) == count * (count - 1))
     weights = (1 - np.eye(count)) / (distances + np.eye(count)) ** 2
     inverse = np.linalg.pinv(np.diag(weights.sum(axis=1)) - weights)
     for _ in range(_STEPS):
@@ -80,6 +74,21 @@ def _layout(stations: list[int], links: Mapping[Pair, float]) -> Floats:
         points = inverse @ (np.diag(pulls.sum(axis=1)) - pulls) @ points
     points = points @ np.linalg.svd(points, full_matrices=False)[2].T
     return np.asarray(points * np.where(points[0] > 0, -1, 1))
+
+
+def _first_guess(distances: Floats, *, complete: bool) -> Floats:
+    """A circle where all hear all, and otherwise classical scaling."""
+    count = len(distances)
+    angles = 2 * np.pi * np.arange(count) / count
+    circle: Floats = np.c_[np.cos(angles), np.sin(angles)]
+    if complete:
+        return circle
+    centring = np.eye(count) - 1 / count
+    values, vectors = np.linalg.eigh(-0.5 * centring @ distances**2 @ centring)
+    points = vectors[:, :-3:-1] * np.sqrt(values[:-3:-1].clip(0))
+    # Scaling puts stations with the same neighbours in one place, from which nothing would part them.
+    crowded = (np.linalg.norm(points[:, None] - points, axis=2) + np.eye(count)).min() < 0.3
+    return np.asarray(points + 0.2 * crowded * circle)
 
 
 def _distances(stations: list[int], links: Mapping[Pair, float]) -> Floats:

@@ -28,7 +28,7 @@ def add_network(page: Page, run: SavedRun) -> None:
 def _state(run: SavedRun, station: int) -> str:
     if station == 0:
         return "sender"
-    if run.outside or not run.measured.finished:
+    if not run.measured.finished or (run.scenario.own_protocol and not run.measured.file_bytes):
         return "receiver"
     return "lacks the data" if station in run.measured.lacking else "has the data"
 

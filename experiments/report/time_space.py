@@ -99,14 +99,16 @@ def _draw_frames(axes: "Axes", timeline: Timeline, rows: list[int]) -> None:
                     high = low + 2 * _HALF * shares[kind] / len(own)
                     boxes[kind].append(_box(edges[first] + late, edges[last] + late, low, high))
                     low = high
-    axes.add_collection(PolyCollection(paths, facecolor=BLUE, alpha=0.14 / max(map(abs, rows)), linewidth=0))
-    frame = (timeline.aired[0].ends[0] - timeline.aired[0].start) / (timeline.end - timeline.start)
-    apart = one_by_one and frame > 1 / 400
+    overlaid = -(-max(1, *(len(aired.fates) for aired in timeline.aired)) // 2)
+    axes.add_collection(PolyCollection(paths, facecolor=BLUE, alpha=0.14 / overlaid, linewidth=0))
+    wide = _seconds(timeline, timeline.end) / 400
     for kind, colour in ({"sent": BLUE} | _KINDS).items():
         if boxes[kind]:
-            # Without an outline of its own colour, a hairline shows between boxes that touch.
-            edge, width = ("white", 0.5) if apart else (colour, 0.3)
-            shapes = PolyCollection(boxes[kind], facecolor=colour, edgecolor=edge, linewidth=width)
+            # Only wide frames are set apart. An outline of their own colour keeps the others from vanishing,
+            # and a hairline from showing between those that touch.
+            apart = [one_by_one and box[1][0] - box[0][0] > wide for box in boxes[kind]]
+            outlines = ["white" if each else colour for each in apart]
+            shapes = PolyCollection(boxes[kind], facecolor=colour, edgecolor=outlines, linewidth=0.5)
             shapes.set(label=f"frame {kind}", zorder=3)
             axes.add_collection(shapes)
 

@@ -87,7 +87,7 @@ class Audit:
             stations[way.source].ways.append(way)
             stations[way.listener].ways_in[way.source] = way
         for station in stations[1:]:
-            if station.ways_in.keys() - {0}:
+            if station.ways_in.keys() - {0} and not scenario.own_protocol:  # whose logs name every source
                 station.attribution = Attribution(list(station.ways_in.values()))
         self._farthest = max(medium.graph.delays, default=0)
         self._now = self._longest_ack = self._frames = self._acks = 0
