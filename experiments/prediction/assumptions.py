@@ -10,7 +10,9 @@ from turncast.experiments.scenario.definition import Scenario
 
 def broken_by_channel(scenario: Scenario, *, fades: bool = False) -> tuple[str, ...]:
     """One sentence for each way in which the links are not steady. `fades` says that the model has those."""
-    found = list(_broken_by_network(scenario))
+    found = []
+    if scenario.out_of_range:
+        found.append("A receiver lacks a link from or to the sender; the model assumes that all have both.")
     for link in {id(link): link for link in scenario.links}.values():
         found += [*_broken(link.forward, "data frames", fades), *_broken(link.back, "ACKs", fades)]
     if scenario.rates.trace or scenario.ack_rates.trace:
@@ -35,23 +37,6 @@ def broken_by_side_link(scenario: Scenario) -> tuple[str, ...]:
     """What may keep neighbours from sharing a burst in the time that they are given."""
     way = Direction(scenario.side_delay, scenario.side_loss, outages=scenario.side_outages)
     return tuple(each.replace("The link", "The side link") for each in _broken(way, "side frames", False))
-
-
-def _broken_by_network(scenario: Scenario) -> Iterator[str]:
-    if scenario.out_of_range:
-        yield "A receiver has no link from the sender, or none to it; the model assumes that all have both."
-    if not scenario.overheard:
-        return
-    out, back = zip(*((link.first_delay, link.back.first_delay) for link in scenario.links), strict=True)
-    for (source, listener), link in scenario.overheard.items():
-        # It overtakes the end of the burst that it answers, or comes after the start of the next.
-        if (
-            not out[listener - 1] - out[source - 1]
-            <= link.first_delay
-            <= back[source - 1] + out[listener - 1]
-        ):
-            yield "An ACK can meet data at another receiver; the model assumes that it never does."
-            return
 
 
 def _broken(direction: Direction, frames: str, fades: bool) -> Iterator[str]:

@@ -53,10 +53,19 @@ def slot_guard(scenario: Scenario) -> int:
         return scenario.guard
     guard = scenario.guard + scenario.turnaround
     slot = frame_bits(scenario)[1] * SECOND // slowest_rates(scenario)[1] + guard
-    delay = max(
-        link.first_delay for link in {id(link): link for link in scenario.overheard.values()}.values()
-    )
-    return guard + delay * (delay <= 2 * slot * min(scenario.receivers - 1, _MOST_SLOTS_AHEAD))
+    # Slots are laid out as they reach the sender, so a receiver that is farther from it starts earlier.
+    back = [0, *(link.back.first_delay for link in scenario.links)]
+    lag = max(link.first_delay + back[j] - back[k] for (k, j), link in scenario.overheard.items())
+    return guard + lag * (0 < lag <= 2 * slot * min(scenario.receivers - 1, _MOST_SLOTS_AHEAD))
+
+
+def _overhang(scenario: Scenario) -> int:
+    """How much later an ACK can reach another receiver than a burst that follows it from the sender would."""
+    if not scenario.overheard:
+        return 0
+    out = [0, *(link.first_delay for link in scenario.links)]
+    back = [0, *(link.back.first_delay for link in scenario.links)]
+    return max(0, *(link.first_delay - back[k] - out[j] for (k, j), link in scenario.overheard.items()))
 
 
 def ack_slots(scenario: Scenario, ack: int, scale: int = 1) -> tuple[tuple[int, ...], int]:
@@ -70,15 +79,16 @@ def ack_slots(scenario: Scenario, ack: int, scale: int = 1) -> tuple[tuple[int, 
     if len({(_course(forward), _course(back)) for forward, back in paths.values()}) > 1:
         # Delays that all change together move the slots as one, and need no room between them.
         drift = max(sum(max(way.delays) - min(way.delays) for way in path) for path in paths.values())
+    interference = scenario.ack_interference or bool(scenario.overheard)
     waits, wait = ack_schedule(
         [scale * max(paths[id(link)][0].delays) for link in scenario.links],
         ack,
-        interference=scenario.ack_interference,
-        turnaround=scale * (scenario.turnaround + drift * scenario.ack_interference),
+        interference=interference,
+        turnaround=scale * (scenario.turnaround + drift * interference),
         guard=scale * (slot_guard(scenario) + spread + drift),
         ack_delays=[scale * max(paths[id(link)][1].delays) for link in scenario.links],
     )
-    wait += scale * (spread + max(_longest_hold(back) for _, back in paths.values()))
+    wait += scale * (spread + _overhang(scenario) + max(_longest_hold(back) for _, back in paths.values()))
     return tuple(each + scale * spread for each in waits), wait
 
 

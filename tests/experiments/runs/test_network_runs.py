@@ -53,3 +53,17 @@ def test_the_verdict_finds_the_link_between_receivers_that_is_not_as_described(k
     failed = {(check.subject, check.receiver) for check in judgement.checks if not check.passed}
     assert judgement.verdict == "disagrees" and (subject, 2) in failed
     assert all(receiver != 1 for _, receiver in failed)
+
+
+@pytest.mark.parametrize(
+    "delays",
+    [
+        {"link__0-2__delay": "40 ms"},  # receiver 1's ACK would overtake the burst
+        {"link__1-2__delay": "400 ms"},  # it would come during the next one
+        {"link__2-to-0__delay": "6 ms", "turnaround": "20 ms"},  # receiver 2's slot starts early
+    ],
+)
+def test_with_one_block_a_turn_no_ack_meets_another_frame_however_uneven_the_delays(delays):
+    measured = measure(link("block", topology="mesh", delay="1 ms", loss=0, **delays))
+    assert measured.succeeded and measured.rounds == measured.blocks
+    assert measured.forward["collided"] == measured.back["collided"] == measured.forward["deaf"] == 0
