@@ -140,6 +140,16 @@ class BlockPlan:
         return self.full_duplex and self.scheme == "round-robin"
 
 
+def longest_silence(plan: BlockPlan) -> int:
+    """The timeout, but for a sender that never pauses. Its receivers' ACKs contend as in ALOHA.
+
+    Each tries once in two rounds, and one try in three gets through, so chance explains a silence of 80
+    rounds once in ten million times.
+    """
+    round = plan.geometry.block_packets * plan.packet + plan.wait
+    return max(plan.timeout, 80 * round) if plan.continuous else plan.timeout
+
+
 @dataclass(frozen=True, slots=True, kw_only=True)
 class FilePlan:
     """What the sender is told in the file protocol. Its receivers are told nothing."""

@@ -10,7 +10,7 @@ from turncast.node.delivery.incoming.assembly import Assembly
 from turncast.node.events import AckSent, RankRaised, Status
 from turncast.node.neighbours.cluster import Cluster
 from turncast.node.receiving.reception import Reception, Station
-from turncast.node.settings import MAX_BLOCKS, BlockPlan
+from turncast.node.settings import MAX_BLOCKS, BlockPlan, longest_silence
 from turncast.node.turns.return_path import ReturnPath
 from turncast.node.wire.frames import BlockAck, BlockData, FrameError, follows
 
@@ -134,7 +134,7 @@ class BlockReception(Reception):
             return True
         # The chance of an answer is one in `rarity`, which is counted in quarters.
         rarity = 4 + excess
-        if excess * cycle < plan.timeout:
+        if excess * cycle < longest_silence(plan):
             rarity = min(rarity, 4 * 2 * (cycle + plan.wait) // cycle)
         draw = hashlib.sha256(b"%d %d %d" % (self._station.number, self._block, self._repeats)).digest()
         return int.from_bytes(draw[:4]) % rarity < 4

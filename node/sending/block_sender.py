@@ -21,7 +21,7 @@ from turncast.node.core import MILLISECOND, EventQueue, Transmission
 from turncast.node.delivery.interfaces import Source
 from turncast.node.events import AckHeard, BlockDone, BurstSent, Dropped, Progress, Result, SendEnded, Status
 from turncast.node.hearing import Hearing
-from turncast.node.settings import MAX_BURST, MAX_RECEIVERS, BlockPlan, require_range
+from turncast.node.settings import MAX_BURST, MAX_RECEIVERS, BlockPlan, longest_silence, require_range
 from turncast.node.wire.frames import BlockAck, BlockData, Close, FrameError, follows, transfer_number
 from turncast.node.wire.version1 import Wire
 
@@ -281,7 +281,7 @@ class BlockSender(EventQueue):
             self._finish_block(now)
 
     def _note_silence(self, belief: _Belief, now: int) -> None:
-        plan, half = self._plan, self._plan.timeout // 2
+        plan, half = self._plan, longest_silence(self._plan) // 2
         belief.missed += 1
         if belief.give_up_at is None:
             if belief.missed > max(plan.patience + 2, plan.longest_fade) and now - belief.heard_at >= half:

@@ -5,7 +5,7 @@ data is sent for its sake, which ends after two missed calls, and begins again w
 """
 
 from collections import deque
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from turncast.node.layers import Loss
 from turncast.node.settings import MAX_RECEIVERS
 from turncast.node.turns.losses import Count, LossEstimate, Share, pool
 from turncast.node.turns.pace import Sample
-from turncast.node.wire.frames import HEARD_WRAP, FrameError, Report
+from turncast.node.wire.frames import HEARD_WRAP, FrameError, Report, Slot
 
 _ABSENT = 2  # missed calls. One lost report is no reason to stop sending for a receiver; two are
 _RELEASES = 3  # rounds in which a receiver is told that it may go; the close is its next chance
@@ -73,6 +73,7 @@ class Member:
     misses: Share = field(default_factory=lambda: Share(1, 3))  # of all its calls
     heard: Heard | None = None
     called_in: int = -1  # the round
+    wait: int = 0  # for its slot in that round
     passed_over: int = 0  # bursts with data since then
     releases: int = 0  # rounds for which it is still to be told that it may stop answering
     note_calls: int = 0
@@ -266,11 +267,18 @@ class Members:
         for member in self.pending:
             member.missed = _ABSENT
 
-    def due_releases(self, *, again: bool) -> list[int]:
-        """The receivers to tell that they may stop answering, with `again` even those told before."""
-        return sorted(m.number for m in self._members.values() if (m.releases or again) and not m.pending)
+    def due_releases(self) -> list[int]:
+        """The receivers to tell that they may stop answering."""
+        return sorted(m.number for m in self._members.values() if m.releases and not m.pending)
 
-    def released(self, numbers: Collection[int]) -> None:
-        for number in numbers:
-            member = self._members[number]
-            member.releases = max(0, member.releases - 1)
+    def other_slots(self, called: Collection[int]) -> list[int]:
+        """The waits that were last given to all receivers but these."""
+        return [m.wait for m in self._members.values() if m.wait and m.number not in called]
+
+    def told(self, slots: Iterable[Slot]) -> None:
+        """A round has given these slots and releases."""
+        for number, wait, *_ in (each for slot in slots for each in slot.singly()):
+            if wait is None:
+                self._members[number].releases -= 1
+            else:
+                self._members[number].wait = wait

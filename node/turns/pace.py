@@ -21,6 +21,7 @@ _NOISE, _NOISE_SHARE = 5 * MILLISECOND, 16  # lag that hosts' timers explain: so
 _BUSY_NOISE_SHARE = 3  # on a host that cannot keep up, whose last frames leave well after their time
 _HOST_BOUND = 1.5  # times its announced length that a burst took to hand over, if our host is the limit
 _NEARLY = 0.85  # a queue that carries this share of the stated rate stays short, so it is left alone
+_FULL = 0.9  # of its longest lag, from which a queue may be full
 _MARGIN = 0.92  # of the rate that got through, so that the queue drains
 _LARGEST_CUT = 4  # for an overflow, which a stalled host can make look far worse than it is
 # The first step of a climb. Probing a path that drops costs frames, and probing a queue nothing.
@@ -119,10 +120,7 @@ class Pace:
             behind = [s.frames.loss for s in samples if s.frames and 2 * burst.lag(s.drift) > lag > 0]
             loss = min(behind, default=max((count.loss for count in counts.values()), default=0))
             self._follow_queue(crossed, min(self._congestion.through(loss), 1), lag, outlook.burst_time)
-            wait, to_go = outlook.wait, outlook.to_go
-            if counts and (trial := self._congestion.suspect(counts, queued=lag > 0, wait=wait, to_go=to_go)):
-                self._trial = trial, min(before, self.share)
-                self.share = _MARGIN * crossed * trial.through
+            self._begin_trial(counts, crossed, min(before, self.share), lag, outlook)
         self.share = min(max(self.share, outlook.least), 1.0)
         self._swamps &= self.share < 1
         self.searching = self.share < 1 and (self.searching or self._congestion.drops)
@@ -154,6 +152,14 @@ class Pace:
         elif crossed < _NEARLY:
             carried = crossed * through
             self._go_to(carried / max(1 - self._deepest / burst_time, carried), _STEP_AFTER_QUEUE)
+
+    def _begin_trial(
+        self, counts: dict[int, Count], crossed: float, former: float, lag: int, outlook: Outlook
+    ) -> None:
+        if not counts or 0 < lag < _FULL * self._deepest:
+            return  # a queue that has been seen to hold more is not full, and so drops nothing
+        if trial := self._congestion.suspect(counts, queued=lag > 0, wait=outlook.wait, to_go=outlook.to_go):
+            self._trial, self.share = (trial, former), _MARGIN * crossed * trial.through
 
     def _end_trial(self, trial: Trial, former: float, counts: dict[int, Count]) -> None:
         self._trial = None

@@ -1,6 +1,7 @@
 """Lays out one round: the slots, the copies, and what receivers are told of our patience."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from turncast.node.core import MILLISECOND, SECOND
@@ -10,13 +11,14 @@ from turncast.node.turns.copies import Stakes, copies
 from turncast.node.turns.costs import Costs
 from turncast.node.turns.members import Member
 from turncast.node.turns.silence import LEAST_BACK_OFF, Silence
-from turncast.node.turns.slots import Schedule, assign_slots, releases
+from turncast.node.turns.slots import Schedule, assign_slots, first_clear, releases
 from turncast.node.wire.bursts import Call, Framing
 from turncast.node.wire.frames import MAX_COPIES, Answer, Patience
 
 BLIND_WAIT = SECOND  # for a round trip that is neither told nor measured, as in TCP (RFC 6298)
 _HOST_MARGIN = 50 * MILLISECOND  # by which a busy host may answer late
 _MOST_OFFERS = 64  # copies; a fade that outlasts them is left to the next call
+_LISTENING = 4  # times as long as a rapid call deafens us, so that most answers to earlier ones are heard
 _OFFERS_SHARE = 8  # of `max_burst`, that the copies at each end of a burst may take
 _UNKNOWN_LOSS = Loss(0.3, 0)  # for the offers to receivers that have yet to count anything
 _LOSS_PER_MISS, _MOST_SUSPECTED = 0.3, 0.7  # missed calls are evidence of loss that no report can give
@@ -46,105 +48,151 @@ class Link(NamedTuple):
     missing: int
     introduces: bool  # someone may not have the terms
     last_calls: int  # how many must go unanswered before we give up
+    taken: Sequence[int]  # where slots stand, those in which receivers that are not called may still answer
 
 
 class Layout(NamedTuple):
     call: Call
     schedule: Schedule
-    answers_in: int  # from the burst's end until the last slot is over, here
     margin: int  # how much longer a report that is due is waited for
     probe_timeout: int  # from the burst's end until the next call, if nobody answers
-
-
-def lay_out(
-    outline: Outline, link: Link, room: int, plan: FilePlan, framing: Framing, silence: Silence, now: int
-) -> Layout:
-    """`room` is the most bytes in a report."""
-    radio, called, load = plan.radio, outline.called, outline.load
-    unmet = tuple(member.number for member in called if member.report is None and member.missed)
-    report = answer_time(radio, room, link.return_speed)
-    stranger = answer_time(radio, framing.stranger_size(), link.return_speed) * bool(
-        outline.open_slots or unmet
-    )
-
-    def arrange(answer: int, lead: int = 0) -> tuple[Schedule, Call]:
-        options = {"farthest": link.farthest or 0, "open_slots": outline.open_slots, "round": outline.number}
-        schedule = assign_slots(called, radio, answer, lead=lead, **options)
-        slots = schedule.slots + releases(outline.released)
-        call = Call(outline.number, Patience(0, 0), Answer(room, 1), slots, schedule.open)
-        return schedule, call._replace(introduces=link.introduces or bool(outline.open_slots), unmet=unmet)
-
-    # A receiver that hears offers and never data may be answering over it, which is one more sign that the
-    # link is slower than we believe.
-    unfed = max((member.unfed.bursts - _UNLUCKY for member in called if load.packets), default=0)
-    misses, slots = max(silence.calls, unfed), max(1, len(called) + outline.open_slots)
-    offer = framing.airtime(framing.closing_pages(arrange(report)[1]), link.speed)
-    slowdown = silence.back_off(now, misses, offer + slots * report).wait
-    offers, reports = _copies(
-        outline, link, plan, offer, report, slowdown, most=_MOST_OFFERS >> max(0, unfed)
-    )
-
-    talking, answer = offers * offer + link.costs.frame * bool(load.packets), max(reports * report, stranger)
-    exchange = talking + slots * answer
-    back_off = silence.back_off(now, misses, exchange)
-    if radio.keying:  # such modems wait for a clear channel, however long a frame takes
-        back_off = back_off._replace(slots=1)
-    schedule, call = arrange(round(answer * back_off.slots), lead=round(talking * (back_off.slots - 1)))
-
-    blind = min(BLIND_WAIT, silence.longest_wait)
-    answers_in = schedule.length + (blind if link.farthest is None else link.farthest)
-    margin = _margin(radio, link.farthest or 0, called)
-    # Even a prompt call and its answer must be able to leave a slow link before the next call joins them.
-    clearing = round((talking + answer) * max(0, back_off.wait - back_off.slots))
-    probe_timeout = silence.wait(now, answers_in + margin + clearing)
-    patience = _patience(plan, link, load, silence, probe_timeout + talking, exchange, now)
-    call = call._replace(patience=patience, answer=Answer(room, reports), copies=offers)
-    return Layout(call, schedule, answers_in, margin, probe_timeout)
+    hold_off: int  # before the burst
 
 
 def answer_time(radio: Radio, size: int, speed: float) -> int:
     return round(radio.ack_airtime(size) / speed)
 
 
-def _copies(
-    outline: Outline, link: Link, plan: FilePlan, offer: int, report: int, back_off: float, most: int
-) -> tuple[int, int]:
-    """Of each offer and of each report, which take so long. Backing off makes every copy cost more."""
-    load, called, costs = outline.load, outline.called, link.costs
-    receivers = max(1, len(called) + link.missing)
-    wait = costs.wait + (BLIND_WAIT if link.farthest is None else 0)
-    if load.packets and not load.finishes:
-        wait //= 2  # nothing waits for these reports, since more data follows anyway
-    stakes = Stakes(receivers, costs.slot, wait + round((back_off - 1) * (offer + receivers * report)))
-    missed = min((member.missed for member in called), default=0)
-    suspected = min(_LOSS_PER_MISS * missed, _MOST_SUSPECTED)
-    forward = max((loss for loss in link.losses if loss is not UNINFORMED), default=_UNKNOWN_LOSS)
-    forward = forward._replace(mean=max(forward.mean, suspected))
-    back = Loss(max(link.report_loss, suspected), 0)
+@dataclass(frozen=True, slots=True)
+class Draft:
+    """All that a round's layout follows from."""
 
-    offers = copies(forward, round(offer * back_off), stakes, most, twice=load.packets > 0)
-    if plan.silent_loss is not None and load.packets:
-        offers = max(offers, copies_for_silent(plan.silent_loss))
-    if plan.radio.max_burst is not None:
-        offers = max(1, min(offers, plan.radio.max_burst // (_OFFERS_SHARE * offer)))
-    return offers, copies(back, round(receivers * report * back_off), stakes, MAX_COPIES)
+    outline: Outline
+    link: Link
+    room: int  # the most bytes in a report
+    plan: FilePlan
+    framing: Framing
+    silence: Silence
+    now: int
 
+    def lay_out(self) -> Layout:
+        link, silence, now, packets = self.link, self.silence, self.now, self.outline.load.packets
+        report = answer_time(self.plan.radio, self.room, link.return_speed)
+        offer = self.framing.airtime(self.framing.closing_pages(self._call(self._slots(report))), link.speed)
+        offers, reports = self._copies(offer, report)
 
-def _margin(radio: Radio, farthest: int, called: Sequence[Member]) -> int:
-    # A modem that waits for a clear channel does so for a time that is never the same.
-    jitter = max([radio.keying, *(member.jitter for member in called)])
-    return _HOST_MARGIN + farthest // 16 + min(2 * jitter, max(farthest, 2 * BLIND_WAIT)) + radio.guard
+        talking = offers * offer + link.costs.frame * bool(packets)
+        answer = max(reports * report, self._stranger_time())
+        back_off = silence.back_off(now, self._misses, talking + self._slot_count * answer)
+        # Modems that wait for a clear channel do so however long a frame takes, and need no wider slots.
+        stretch = 1 if self.plan.radio.keying else back_off.slots
+        schedule = self._clear_slots(answer, stretch, lead=round(talking * (stretch - 1)))
 
+        margin = self._margin()
+        round_trip = min(BLIND_WAIT, silence.longest_wait) if link.farthest is None else link.farthest
+        # Even a call with the usual slots, and its answer, must be able to leave a slow link before the next.
+        clearing = round((talking + answer) * max(0, back_off.wait - stretch))
+        deaf = talking + 2 * self.plan.radio.turnaround
+        slots_over = schedule.length + margin
+        probe_timeout = silence.wait(now, slots_over + round_trip + clearing, slots_over + _LISTENING * deaf)
 
-def _patience(
-    plan: FilePlan, link: Link, load: Load, silence: Silence, call: int, exchange: int, now: int
-) -> Patience:
-    """Receivers outlast both our timeout, which may start and end a `call` late, and our last calls.
+        patience = self._patience(probe_timeout + talking, talking + self._slot_count * answer)
+        call = self._call(schedule)._replace(
+            patience=patience, answer=Answer(self.room, reports), copies=offers
+        )
+        # If nobody hears any data, each burst may be falling into an outage that follows the answers.
+        hold_off = silence.hold_off(min(self._unfed, default=0), link.costs.wait)
+        return Layout(call, schedule, margin, probe_timeout, hold_off)
 
-    One that has finished stays for as long as we may call, which can be longer still.
-    """
-    last_calls = link.last_calls * (call + LEAST_BACK_OFF * exchange)
-    fade = link.costs.frame * (2 if plan.timeout else _FADE_FRAMES)
-    timeout = silence.timeout + 2 * call
-    queue = silence.allowed_for_queue(now, load.packets * link.costs.frame)
-    return Patience(max(timeout, last_calls) + fade, queue + timeout + last_calls)
+    @property
+    def _unfed(self) -> list[int]:
+        """Before a burst of data: how many more bursts each receiver has lost whole than chance explains."""
+        called = self.outline.called if self.outline.load.packets else ()
+        return [max(0, member.unfed.bursts - _UNLUCKY) for member in called if member.active]
+
+    @property
+    def _misses(self) -> int:
+        """One that hears offers and never data may be answering over it: one more sign of a slow link."""
+        return max([self.silence.calls, *self._unfed])
+
+    @property
+    def _slot_count(self) -> int:
+        return max(1, len(self.outline.called) + self.outline.open_slots)
+
+    @property
+    def _unmet(self) -> tuple[int, ...]:
+        return tuple(
+            member.number for member in self.outline.called if member.report is None and member.missed
+        )
+
+    def _stranger_time(self) -> int:
+        if not (self.outline.open_slots or self._unmet) or not (size := self.framing.stranger_size()):
+            return 0
+        return answer_time(self.plan.radio, size, self.link.return_speed)
+
+    def _slots(self, answer: int, lead: int = 0) -> Schedule:
+        number, _, called, open_slots, _ = self.outline
+        options = {"farthest": self.link.farthest or 0, "open_slots": open_slots, "round": number}
+        return assign_slots(called, self.plan.radio, answer, lead=lead, **options)
+
+    def _clear_slots(self, answer: int, stretch: float, lead: int) -> Schedule:
+        """If nobody is heard, that may be for answers in old slots, which the new ones then keep clear of."""
+        schedule = self._slots(round(answer * stretch), lead)
+        if not (self._misses and self.link.taken):
+            return schedule
+        lead = first_clear(self.link.taken, answer, lead, schedule.length - lead)
+        return self._slots(round(answer * stretch), lead)
+
+    def _call(self, schedule: Schedule) -> Call:
+        """So far without patience or copies."""
+        outline = self.outline
+        slots, introduces = schedule.slots + releases(outline.released), self.link.introduces
+        call = Call(outline.number, Patience(0, 0), Answer(self.room, 1), slots, schedule.open)
+        return call._replace(introduces=introduces or outline.open_slots > 0, unmet=self._unmet)
+
+    def _copies(self, offer: int, report: int) -> tuple[int, int]:
+        """Of each offer and of each report, which take so long. Backing off makes every copy cost more."""
+        link, load, called = self.link, self.outline.load, self.outline.called
+        receivers = max(1, len(called) + link.missing)
+        slowdown = self.silence.back_off(self.now, self._misses, offer + self._slot_count * report).wait
+        wait = link.costs.wait + (BLIND_WAIT if link.farthest is None else 0)
+        if load.packets and not load.finishes:
+            wait //= 2  # nothing waits for these reports, since more data follows anyway
+        stakes = Stakes(
+            receivers, link.costs.slot, wait + round((slowdown - 1) * (offer + receivers * report))
+        )
+
+        missed = min((member.missed for member in called), default=0)
+        suspected = min(_LOSS_PER_MISS * missed, _MOST_SUSPECTED)
+        forward = max((loss for loss in link.losses if loss is not UNINFORMED), default=_UNKNOWN_LOSS)
+        forward = forward._replace(mean=max(forward.mean, suspected))
+        back = Loss(max(link.report_loss, suspected), 0)
+
+        most = self.silence.most_copies(self.now, report, MAX_COPIES)
+        reports = copies(back, round(receivers * report * slowdown), stakes, most)
+        # Where no data arrives, the offers' copies may be what fills a short queue before it.
+        most = self.silence.most_copies(self.now, offer, _MOST_OFFERS >> max(self._unfed, default=0))
+        offers = copies(forward, round(offer * slowdown), stakes, most, twice=load.packets > 0)
+        if self.plan.silent_loss is not None and load.packets:
+            offers = max(offers, copies_for_silent(self.plan.silent_loss))
+        if (longest := self.plan.radio.max_burst) is not None:
+            offers = max(1, min(offers, longest // (_OFFERS_SHARE * offer)))
+        return offers, reports
+
+    def _margin(self) -> int:
+        radio, farthest = self.plan.radio, self.link.farthest or 0
+        # A modem that waits for a clear channel does so for a time that is never the same.
+        jitter = max([radio.keying, *(member.jitter for member in self.outline.called)])
+        return _HOST_MARGIN + farthest // 16 + min(2 * jitter, max(farthest, 2 * BLIND_WAIT)) + radio.guard
+
+    def _patience(self, call: int, exchange: int) -> Patience:
+        """Receivers outlast both our timeout, which may start and end a `call` late, and our last calls.
+
+        One that has finished stays for as long as we may call, which can be longer still.
+        """
+        frame = self.link.costs.frame
+        last_calls = self.link.last_calls * (call + LEAST_BACK_OFF * exchange)
+        fade = frame * (2 if self.plan.timeout else _FADE_FRAMES)
+        timeout = self.silence.timeout + 2 * call
+        queue = self.silence.allowed_for_queue(self.now, self.outline.load.packets * frame)
+        return Patience(max(timeout, last_calls) + fade, queue + timeout + last_calls)

@@ -6,8 +6,8 @@ A call goes unanswered for one of two reasons, and we cannot tell which.
   QUIC's probe timeout (RFC 9002, section 6.2), each unanswered call therefore doubles a *back-off*. The next
   round is timed as if the link were so many times slower: its slots begin later, and are wider.
 - The call or its answer was lost. If the link keeps breaking, only a prompt answer gets through before the
-  next break, and it takes many tries. So every second call has the usual slots, and the last third of the
-  timeout has no back-off at all. By then a slow link has had its chance.
+  next break, and it takes many tries. So every second call has the usual slots. And in the last third of the
+  timeout, when a slow link has had its chance, calls are *rapid*: short, many, and with no back-off.
 
 Jitter keeps the calls from falling into step with a round trip, or with an outage that recurs.
 
@@ -29,7 +29,9 @@ from turncast.node.settings import default_timeout
 SLOWEST = 64  # covers a link that has slowed fifty times, and the calls that queue up behind its data
 LEAST_BACK_OFF = 4  # that even a timeout which is too short for the link leaves room for
 _WAITS_IN_PATIENCE = 8  # at least, so that the longest wait is tried several times
-_PROMPT_SHARE = 3  # the last such part of the timeout has no back-off
+_RAPID_SHARE = 3  # the last such part of the timeout is for rapid calls
+_RAPID_CALLS = 100  # that are enough: if one in seven gets through, all fail once in five million times
+_FEW_COPIES = 2  # which take no longer to get an answer than more would, even at 70% loss
 _CALL_SPACING = 16  # behind data that may be queued, a wait lasts this part of the silence, at least
 _JITTER = 0.5  # by which a wait may be longer
 _FALSE_ALARM = 1e-7  # the chance of giving up on a receiver that is only unlucky
@@ -40,6 +42,10 @@ _FEWEST_MISSES, _MOST_MISSES = 0.25, 0.9
 def calls_to_give_up(misses: float) -> int:
     """How many in a row it takes, for a receiver that has missed this share of its calls so far."""
     return math.ceil(math.log(_FALSE_ALARM) / math.log(min(max(misses, _FEWEST_MISSES), _MOST_MISSES)))
+
+
+def _doubled(misses: int) -> int:
+    return 1 << min(misses, SLOWEST.bit_length() - 1)
 
 
 class BackOff(NamedTuple):
@@ -99,21 +105,43 @@ class Silence:
     def _patience(self) -> int:
         return self.allowed_for_queue(self._since) + self.timeout
 
+    def _is_rapid(self, now: int) -> bool:
+        return self.calls > 0 and 0 < self._since + self._patience - now <= self.timeout // _RAPID_SHARE
+
     def back_off(self, now: int, misses: int, exchange: int) -> BackOff:
         """After so many `misses`, where a call and its answers last `exchange` on the link as we know it."""
-        left = self._since + self._patience - now
-        if 0 < left <= self.timeout // _PROMPT_SHARE:
+        if self._is_rapid(now):
             return BackOff()
-        doubled = 1 << min(misses, SLOWEST.bit_length() - 1)
-        factor = min(doubled, max(self._room(now) / exchange, LEAST_BACK_OFF))
+        factor = min(_doubled(misses), max(self._room(now) / exchange, LEAST_BACK_OFF))
         return BackOff(factor, factor * self._jitter if misses % 2 else 1)
 
-    def wait(self, now: int, needed: int) -> int:
-        """From the end of a call to the next, if nobody answers. Its answers would be in after `needed`."""
-        if self.calls and self.draining(now):
+    def most_copies(self, now: int, airtime: int, most: int) -> int:
+        """Of a call or an answer, and no more than `most`.
+
+        On the slowest link they must be over within a wait, and a rapid call must fit between two outages.
+        """
+        if not self.calls or now >= self._since + self._patience:
+            return most
+        fitting = 0 if self._is_rapid(now) else self.longest_wait // (SLOWEST * airtime)
+        return min(most, max(fitting, _FEW_COPIES))
+
+    def wait(self, now: int, needed: int, least: int) -> int:
+        """From the end of a call to the next, if nobody answers. Its answers would be in after `needed`.
+
+        A rapid call need not wait for them. It leaves the `least` in which answers to earlier ones are heard.
+        """
+        if self._is_rapid(now) and needed < self.longest_wait:
+            needed = min(needed, max(least, self.timeout // _RAPID_SHARE // _RAPID_CALLS))
+        elif self.calls and self.draining(now):
             needed = max(needed, min((now - self._since) // _CALL_SPACING, self._room(now)))
         return round(needed * self._jitter)
 
+    def hold_off(self, misses: int, wait: int) -> int:
+        """A random time by which to put off a burst, after so many were lost whole, a `wait` apart."""
+        return (
+            round(self._draws.random() * min(_doubled(misses) * wait, self.longest_wait)) if misses > 0 else 0
+        )
+
     def _room(self, now: int) -> int:
-        """For the next wait, which must not reach far into the time for prompt calls."""
-        return min(self.longest_wait, self._since + self._patience - self.timeout // _PROMPT_SHARE - now)
+        """For the next wait, which must not reach far into the time for rapid calls."""
+        return min(self.longest_wait, self._since + self._patience - self.timeout // _RAPID_SHARE - now)

@@ -76,6 +76,14 @@ def _depth(members: Sequence[Member], radio: Radio, tolerance: int) -> int:
     return 0 if depth <= tolerance or radio.keying else _whole(depth)
 
 
+def first_clear(taken: Iterable[int], airtime: int, start: int, length: int) -> int:
+    """The first stretch of this `length`, from `start` on, that meets no answer in a slot that is `taken`."""
+    for wait in sorted(taken):
+        if start - airtime < wait < start + length:
+            start = wait + airtime
+    return start
+
+
 def releases(numbers: Iterable[int]) -> tuple[Slot, ...]:
     slots: list[Slot] = []
     for number in numbers:

@@ -24,7 +24,7 @@ from turncast.node.turns import calls, costs
 from turncast.node.turns.budget import Budget
 from turncast.node.turns.members import Member, Members, Sent
 from turncast.node.turns.pace import Lasted, Outlook, Pace
-from turncast.node.turns.rounds import BLIND_WAIT, Layout, Link, Outline, answer_time, lay_out
+from turncast.node.turns.rounds import BLIND_WAIT, Draft, Layout, Link, Outline, answer_time
 from turncast.node.turns.silence import Silence, calls_to_give_up
 from turncast.node.turns.slots import slot_length
 from turncast.node.wire.bursts import Burst, Framing
@@ -150,19 +150,17 @@ class Talker:
             self._doublings = min(self._doublings + 1, _MOST_DOUBLINGS)
         since, last_chance = now - self._opened_at, self._rounds < 2 or load.finishes
         open_slots = calls.open_slots(self._plan, members.missing, cost, since=since, last_chance=last_chance)
-        # Where slots stand, one that missed its release may be the reason why nobody else is heard.
-        released = members.due_releases(again=framing.slots_stand and self._silence.calls % 2 == 1)
-        outline = Outline(self._rounds, load, called, open_slots, released)
+        outline = Outline(self._rounds, load, called, open_slots, members.due_releases())
         layout, burst = self._lay_out(outline, cost, now)
         while shorter := self._shorten(outline, burst, cost):
             outline = shorter
             layout, burst = self._lay_out(outline, cost, now)
 
-        members.released(outline.released)
+        members.told(layout.call.slots)
         self._opened_at = now if outline.open_slots else self._opened_at
         if not self._silence.calls:
             self._call_time = burst.tail // max(1, len(called) // 16)
-        start = self._budget.earliest(now, int(burst.duration * self._pace.stretch))
+        start = self._budget.earliest(now + layout.hold_off, int(burst.duration * self._pace.stretch))
         turn = Turn(self._rounds, start, burst, bool(outline.called or outline.open_slots))
         self._round = _Round(turn, list(outline.called), layout, {member.number for member in outline.called})
         self._rounds += 1
@@ -181,6 +179,7 @@ class Talker:
             members.missing,
             introduces=any(member.report is None or member.missed for member in members.pending),
             last_calls=self._last_calls(),
+            taken=members.other_slots({m.number for m in outline.called}) if framing.slots_stand else (),
         )
         room = calls.report_room(
             framing,
@@ -193,7 +192,7 @@ class Talker:
             extra=(4 << self._doublings) - 4,
             slow=pace.link_speed < 1 or self._silence.calls > 0,
         )
-        layout = lay_out(outline, link, room, self._plan, framing, self._silence, now)
+        layout = Draft(outline, link, room, self._plan, framing, self._silence, now).lay_out()
         return layout, Burst(framing, layout.call, outline.load.packets, self._packets, pace.share)
 
     def _shorten(self, outline: Outline, burst: Burst, cost: costs.Costs) -> Outline | None:
@@ -209,9 +208,14 @@ class Talker:
             cheap = cost.full_wait <= _PAUSES_PER_WAIT * self._budget.pause
             listens = first or cheap or self._framing.slots_stand
             return outline if listens else outline._replace(called=[], open_slots=0)
-        if len(called) > 1 or outline.released:
+        if (released := outline.released) and (called or outline.open_slots):  # so they take turns
+            if outline.number % 2:
+                return outline._replace(called=[], open_slots=0)
+            return outline._replace(released=[])
+        if len(called) + len(released) > 1:
             longest_waiting = sorted(called, key=lambda member: member.called_in)
-            return outline._replace(called=longest_waiting[: ceil_div(len(called), 2)], released=[])
+            called = longest_waiting[: ceil_div(len(called), 2)]
+            return outline._replace(called=called, released=released[: ceil_div(len(released), 2)])
         return None  # the link has slowed so much that no burst fits
 
     def end_burst(self, end: int) -> int:

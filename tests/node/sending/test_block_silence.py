@@ -83,6 +83,13 @@ def test_without_pauses_a_receiver_whose_acks_were_lost_keeps_answering(seed):
     assert confirmed(seed, link, [1], protocol="round-robin") == 5
 
 
+@pytest.mark.parametrize("seed", SEEDS)
+def test_without_pauses_a_timeout_of_a_few_rounds_still_lets_every_ack_through(seed):
+    link = {"rate": 1_200, "ack_rate": 109, "delay": "1 ms", "receivers": 5, "timeout": "100 s"}
+    link |= UNPAUSED | {"block_packets": 2, "loss": "35%"}
+    assert confirmed(seed, link, [400], protocol="round-robin", keyed=True) == 5
+
+
 def test_round_robin_gets_past_a_loss_that_has_the_period_of_its_cycle():
     link = {
         "rate": "1.5M",

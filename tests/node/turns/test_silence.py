@@ -21,21 +21,21 @@ def test_the_back_off_doubles_up_to_64_and_every_second_call_keeps_the_usual_slo
 
 
 @pytest.mark.parametrize(("now", "factor"), [(0, 10), (50, 4), (54, 1), (79, 1), (81, 4)])
-def test_waits_fit_the_timeout_whose_last_third_is_for_prompt_calls(now, factor):
+def test_waits_fit_the_timeout_whose_last_third_is_for_rapid_calls(now, factor):
     assert after(9, 80 * SECOND).back_off(now * SECOND, 9, SECOND).wait == factor
 
 
 def test_no_two_waits_are_alike():
-    waits = [after(misses).wait(0, SECOND) for misses in range(20)]
+    waits = [after(misses).wait(0, SECOND, 0) for misses in range(20)]
     assert len(set(waits)) == 20 and min(waits) == SECOND and max(waits) < 1.5 * SECOND
 
 
 def test_calls_grow_rare_behind_data_that_may_be_queued():
     silence = after(5, None)
     silence.sent(0, 10 * SECOND, 10 * SECOND)
-    assert silence.wait(330 * SECOND, SECOND) >= 20 * SECOND
+    assert silence.wait(330 * SECOND, SECOND, 0) >= 20 * SECOND
     silence.heard(331 * SECOND, drained=True)
-    assert silence.wait(332 * SECOND, SECOND) == SECOND
+    assert silence.wait(332 * SECOND, SECOND, 0) == SECOND
 
 
 @pytest.mark.parametrize(("misses", "calls"), [(0, 12), (0.25, 12), (0.5, 24), (0.9, 153), (1, 153)])
