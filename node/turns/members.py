@@ -19,6 +19,7 @@ from turncast.node.wire.frames import HEARD_WRAP, FrameError, Report, Slot
 
 _ABSENT = 2  # missed calls. One lost report is no reason to stop sending for a receiver; two are
 _RELEASES = 3  # rounds in which a receiver is told that it may go; the close is its next chance
+_RELEASED_AGAIN = 8  # in one call, which so stays short
 _NOTE_CALLS = 3  # for the rest of a final report that did not fit. It only explains, so it may be lost
 _LONGEST_RUN = 8  # of missed calls that counts in a receiver's record, or one outage would outweigh all else
 _STALL = 50 * MILLISECOND  # by which a busy host may lengthen one round trip
@@ -270,6 +271,13 @@ class Members:
     def due_releases(self) -> list[int]:
         """The receivers to tell that they may stop answering."""
         return sorted(m.number for m in self._members.values() if m.releases and not m.pending)
+
+    def release_again(self, turn: int) -> None:
+        """A few each time. One that was never called, and missed its release, still takes open slots."""
+        uncalled = [m for m in self._members.values() if not m.pending and not m.wait]
+        first = turn * _RELEASED_AGAIN % max(1, len(uncalled))
+        for member in (uncalled[first:] + uncalled[:first])[:_RELEASED_AGAIN]:
+            member.releases = max(member.releases, 1)
 
     def other_slots(self, called: Collection[int]) -> list[int]:
         """The waits that were last given to all receivers but these."""

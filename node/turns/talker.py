@@ -311,6 +311,8 @@ class Talker:
         samples = members.close_round(round.sent, called, silence.timeout)
         if round.turn.listens and not round.answered:
             silence.missed()
+            if members.missing:  # whose answers those of finished receivers may be drowning
+                members.release_again(silence.calls)
         if samples and not self._judged:
             self._judged, cost, frame_size = True, self._costs(), self._framing.frame_size
             outlook = Outlook(
