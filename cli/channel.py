@@ -194,9 +194,9 @@ def _open_server(
         return Forwarder(settings, *forward, speed=scenario.speed)
     if kiss:
         from turncast.channel.live.modems import Framing, Modems
-        from turncast.node.links.kiss.framing import Reader, encode
+        from turncast.node.links.kiss.framing import Deframer, encode
 
-        return Modems(settings, kiss, Framing(encode, lambda: Reader().feed), speed=scenario.speed)
+        return Modems(settings, kiss, Framing(encode, lambda: Deframer().feed), speed=scenario.speed)
     from turncast.channel.live.proxy import Proxy
     from turncast.channel.timing import Timing
     from turncast.experiments.testbed.provisioning import briefings

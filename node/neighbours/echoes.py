@@ -22,7 +22,7 @@ class Echoes:
 
     def hear(self, frame: Offer | Close, raw: bytes, members: int, now: int) -> None:
         """`members` is the size of the cluster, as far as it is known."""
-        gist = len(raw), frame._replace(remaining=0, course=None) if isinstance(frame, Offer) else frame
+        gist = len(raw), frame._replace(remaining=0, timetable=None) if isinstance(frame, Offer) else frame
         if len(raw) > MAX_PIECE or gist in self._passed:
             return
         self._passed.append(gist)

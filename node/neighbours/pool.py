@@ -14,7 +14,7 @@ from operator import or_
 from turncast.coding.recoder import Recoder, members
 from turncast.node.neighbours.sharing import Sharing
 from turncast.node.wire.frames import FrameError
-from turncast.node.wire.side import BATCH, MAX_ENTRIES, Combination, Entry, Name
+from turncast.node.wire.side import BATCH, MAX_ENTRIES, BatchEntry, Combination, Name
 
 _MOST_BATCHES = 256  # at most 23 MB of packets
 EXCHANGE_PIECES = 256  # listed at once, which bounds what a slow side link is asked to carry
@@ -26,7 +26,7 @@ Packet = tuple[int, int, bytes]  # group, number and bytes
 @dataclass(slots=True)
 class _Batch:
     recoder: Recoder
-    theirs: dict[int, Entry] = field(default_factory=dict)  # each neighbour's latest
+    theirs: dict[int, BatchEntry] = field(default_factory=dict)  # each neighbour's latest
     due: bool = False  # it is time to share it, or a neighbour thinks so
     asked: bool = False  # a neighbour waits for our entry
     told: int = 0  # what we held when we last listed it
@@ -49,7 +49,7 @@ class Pool:
         self._batches: dict[Name, _Batch] = {}  # the oldest first
         self._open: set[Name] = set()  # those on which there may be something to say
         self._unsolved: set[Name] = set()
-        self._listed: dict[Name, dict[int, Entry]] = {}  # this exchange's entries, by member
+        self._listed: dict[Name, dict[int, BatchEntry]] = {}  # this exchange's entries, by member
         # Members that hold the same packets must not draw the same coefficients.
         self._seed = int.from_bytes(hashlib.sha256(b"%d" % member).digest()[:2])
 
@@ -79,7 +79,7 @@ class Pool:
             self._touch(name).recoder.add_combination(mask, seed, data)
             self._unsolved.add(name)
 
-    def note(self, member: int, entries: Collection[Entry], *, current: bool) -> None:
+    def note(self, member: int, entries: Collection[BatchEntry], *, current: bool) -> None:
         """Take a neighbour's entries. Those of the `current` exchange will be answered."""
         for entry in entries:
             batch = self._touch(entry.batch)
@@ -111,14 +111,14 @@ class Pool:
         """Whether there is something to say to the neighbours, of whom `takers` want anything at all."""
         return next(self._worth_listing(takers, early), None) is not None
 
-    def entries(self, takers: Collection[int]) -> tuple[Entry, ...]:
+    def entries(self, takers: Collection[int]) -> tuple[BatchEntry, ...]:
         """Ours for this exchange: first what others ask about, then the newest."""
         age = {name: index for index, name in enumerate(reversed(self._batches))}
         names = sorted(self._worth_listing(takers, False), key=lambda n: (not self._batches[n].asked, age[n]))
         entries, room = [], EXCHANGE_PIECES
         for name in names[:MAX_ENTRIES]:
             batch = self._batches[name]
-            entry = Entry(name, batch.recoder.held, self._wanted(name), self._unsettled(name, takers))
+            entry = BatchEntry(name, batch.recoder.held, self._wanted(name), self._unsettled(name, takers))
             batch.told, batch.asked, batch.tries = entry.held, False, batch.tries + 1
             self._listed.setdefault(name, {})[self._member] = entry
             entries.append(entry)

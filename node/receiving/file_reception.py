@@ -28,31 +28,31 @@ _SPOILED = (Status.CORRUPT, Status.UNACCEPTABLE)  # outcomes that a neighbour's 
 
 class FileReception(Reception):
     def __init__(self, station: Station, offer: Offer, nonce: int, now: int) -> None:
-        assert offer.terms is not None
-        sent_nonce = None if station.silent or offer.terms.one_way else nonce
+        assert offer.parameters is not None
+        sent_nonce = None if station.silent or offer.parameters.one_way else nonce
         super().__init__(station, offer.transfer, sent_nonce, DEFAULT_TIMEOUT, now, offer)
         self._listener = Listener(station.number, reading_for(offer.version), offer)
         self._neighbours: Neighbourhood | None = None
         if station.sharing:
             self._neighbours = Neighbourhood(station.number, offer.transfer, station.sharing)
-        self._begin_stream(offer.terms)
+        self._begin_stream(offer.parameters)
 
-    def _begin_stream(self, terms: Parameters) -> None:
+    def _begin_stream(self, parameters: Parameters) -> None:
         station, reading = self._station, self._listener.reading
-        self.fingerprint, self.repeats = terms.fingerprint, terms.repeats
-        self._piped, self._row_size = terms.size is None, row_size(terms.geometry)
-        self.assembly = Assembly(self, station.store, station.events, terms.geometry, terms.window)
+        self.fingerprint, self.repeats = parameters.fingerprint, parameters.repeats
+        self._piped, self._row_size = parameters.size is None, row_size(parameters.geometry)
+        self.assembly = Assembly(self, station.store, station.events, parameters.geometry, parameters.window)
         self.assembly.skips_gaps = station.skip_gaps and self._piped
-        self._horizon = Horizon(one_way=terms.one_way, grace=_RECODED if station.sharing else _REORDERED)
-        self._agree(terms)
+        self._horizon = Horizon(one_way=parameters.one_way, grace=_RECODED if station.sharing else _REORDERED)
+        self._agree(parameters)
         if self._neighbours:
             trusted = station.wire.keyed and (reading.counts_sources or not self._piped)
             self._neighbours.join(self._row_size, reading.version, taking=trusted or self._can_start_over)
 
-    def _agree(self, terms: Parameters) -> None:
-        self._terms = terms
-        if terms.size is not None:
-            self.assembly.size = terms.size
+    def _agree(self, parameters: Parameters) -> None:
+        self._parameters = parameters
+        if parameters.size is not None:
+            self.assembly.size = parameters.size
 
     @property
     def _can_start_over(self) -> bool:
@@ -100,33 +100,37 @@ class FileReception(Reception):
         """False for an offer that is of no more use."""
         if self.dismissed or self._listener.is_stale(offer):
             return False
-        if offer.terms and offer.version < self._listener.reading.version:
-            self._fall_back(offer.terms, offer.version)
-        elif offer.terms:
-            self._check_terms(offer.terms)
+        if offer.parameters and offer.version < self._listener.reading.version:
+            self._fall_back(offer.parameters, offer.version)
+        elif offer.parameters:
+            self._check_parameters(offer.parameters)
         if offer.patience:
             self.idle.follow(offer.patience)
         return self._listener.enter(offer)
 
-    def _check_terms(self, terms: Parameters) -> None:
-        known = self._terms
-        if terms._replace(size=known.size) != known or (known.size and terms.size not in (None, known.size)):
+    def _check_parameters(self, parameters: Parameters) -> None:
+        known = self._parameters
+        if parameters._replace(size=known.size) != known or (
+            known.size and parameters.size not in (None, known.size)
+        ):
             raise FrameError("contradicts the transfer's first offer")
-        if known.size is None and terms.size is not None:
-            if terms.geometry.blocks(terms.size) < self.assembly.reach:
+        if known.size is None and parameters.size is not None:
+            if parameters.geometry.blocks(parameters.size) < self.assembly.reach:
                 raise FrameError("ends the stream before blocks that have come")
-            self._agree(terms)
+            self._agree(parameters)
 
-    def _fall_back(self, terms: Parameters, version: int) -> None:
+    def _fall_back(self, parameters: Parameters, version: int) -> None:
         """The sender has met a receiver that takes no later version, and starts over. A pipe just goes on."""
         self._listener.reading = reading_for(version)
-        if self.status is not Status.RECEIVING or (self._piped and terms.geometry == self._terms.geometry):
-            self._agree(terms)
+        if self.status is not Status.RECEIVING or (
+            self._piped and parameters.geometry == self._parameters.geometry
+        ):
+            self._agree(parameters)
             if self._neighbours:
                 self._neighbours.go_on_in(version)
         else:
             self.assembly.close(Status.RECEIVING)
-            self._begin_stream(terms)
+            self._begin_stream(parameters)
 
     def _heard_sender(self, now: int) -> None:
         self.idle.hear(now)
@@ -152,11 +156,11 @@ class FileReception(Reception):
         last, reading = run.last, self._listener.reading
         if reading.is_obsolete(last):
             return True
-        if (position := reading.place(run, open_pipe=self._terms.size is None)) is None:
+        if (position := reading.place(run, open_pipe=self._parameters.size is None)) is None:
             return False
         if last.block >= self.assembly.blocks:
             raise FrameError("block out of range")
-        if len(last.row) != self._row_size or last.sources > self._terms.geometry.block_packets:
+        if len(last.row) != self._row_size or last.sources > self._parameters.geometry.block_packets:
             raise FrameError("does not fit the offered blocks")
         if not self.dismissed and self._listener.hear_data(position, len(run.packets), size, now, origin):
             self._heard_sender(now)
@@ -168,13 +172,15 @@ class FileReception(Reception):
     def take(self, block: int, sources: int, packets: list[int], rows: bytes, now: int) -> None:
         """Store packets, wherever they came from. `sources` is 0 where the stream's size tells the count."""
         self.begun = True
-        assembly, terms = self.assembly, self._terms
-        cannot_ask = not terms.repeats and (terms.one_way or (self._piped and self._station.silent))
+        assembly, parameters = self.assembly, self._parameters
+        cannot_ask = not parameters.repeats and (parameters.one_way or (self._piped and self._station.silent))
         if cannot_ask and self._piped:
             self._horizon.hear(block)
         if cannot_ask and block >= assembly.limit:
             assembly.give_up_before(block + 1 - (assembly.limit - assembly.base), now)
-        assembly.add(block, sources or terms.geometry.packets_in(block, terms.size), packets, rows, now)
+        assembly.add(
+            block, sources or parameters.geometry.packets_in(block, parameters.size), packets, rows, now
+        )
         assembly.count_progress(now)
 
     def _learn(self, cluster: Cluster, now: int) -> None:
@@ -183,7 +189,7 @@ class FileReception(Reception):
         if self.assembly.spoiled:
             neighbours.distrust()
         for block, sources, packets, rows in neighbours.recovered():
-            if block < self.assembly.blocks and sources <= self._terms.geometry.block_packets:
+            if block < self.assembly.blocks and sources <= self._parameters.geometry.block_packets:
                 neighbours.took(len(packets))
                 self.idle.hear(now)
                 self.take(block, sources, packets, rows, now)
@@ -209,9 +215,9 @@ class FileReception(Reception):
             return
         if status in _SPOILED and self._can_start_over and self._neighbours and self._neighbours.distrust():
             self.assembly.close(status)
-            return self._begin_stream(self._terms)
+            return self._begin_stream(self._parameters)
         super().end(now, status, detail)
-        self.over |= self._terms.one_way
+        self.over |= self._parameters.one_way
         if self._neighbours:
             self._neighbours.cluster.stop_taking(now)
             self.over = self.over and (self.dismissed or not self._stays_for_neighbours())
@@ -219,7 +225,9 @@ class FileReception(Reception):
     def _ack_time(self) -> int | None:
         leaving = self._neighbours is not None and self._neighbours.leaving
         return (
-            None if self._terms.one_way or (leaving and not self._listener.has_slot) else self._listener.due
+            None
+            if self._parameters.one_way or (leaving and not self._listener.has_slot)
+            else self._listener.due
         )
 
     def _ack(self, now: int) -> list[Transmission]:
@@ -233,7 +241,7 @@ class FileReception(Reception):
 
     def _report(self) -> Report:
         """What the flow and the delivery have to say."""
-        assembly, guard, (_, size, geometry, *_) = self.assembly, self.guard, self._terms
+        assembly, guard, (_, size, geometry, *_) = self.assembly, self.guard, self._parameters
         base = assembly.blocks if self.status is Status.COMPLETE else assembly.base
         report = Report(self.transfer, 0, self._station.number, self.status, base=base, proven=guard.proven)
         report = report._replace(nonce=guard.nonce if self._station.wire.keyed else 0)

@@ -226,7 +226,7 @@ class Receiver(EventQueue):
             echoed = station.wire.parse(message.frame)
             if echoed.transfer != frame.transfer or not isinstance(echoed, Offer | Close):
                 raise FrameError("echoes what is no offer of this transfer")
-            if reception is None and isinstance(echoed, Offer) and echoed.terms:
+            if reception is None and isinstance(echoed, Offer) and echoed.parameters:
                 reception = self._begin(echoed, now)
                 self._take_early(echoed, message.frame)
             if isinstance(reception, FileReception):
@@ -257,11 +257,11 @@ class Receiver(EventQueue):
     def _dispatch(self, frame: Frame, raw: bytes, now: int, origin: Hashable) -> None:
         """Any frame from a sender but the file protocol's data."""
         if (reception := self._receptions.get(frame.transfer)) is None:
-            terms = frame.terms if isinstance(frame, Offer) else None
-            is_probe = terms is not None and terms.fingerprint == PROBE_FINGERPRINT
+            parameters = frame.parameters if isinstance(frame, Offer) else None
+            is_probe = parameters is not None and parameters.fingerprint == PROBE_FINGERPRINT
             if self._is_dismissed(frame) or isinstance(frame, Close) or is_probe:
                 return
-            if isinstance(frame, Offer) and terms is None:
+            if isinstance(frame, Offer) and parameters is None:
                 return self._keep_early(frame.transfer, Early(raw, now, origin, is_data=False))
             reception = self._begin(frame, now)
             if isinstance(frame, Offer):
@@ -281,7 +281,7 @@ class Receiver(EventQueue):
         if frame.transfer not in self._dismissed:
             return False
         old = self._dismissed[frame.transfer]
-        new = frame.terms.stamp if isinstance(frame, Offer) and frame.terms else None
+        new = frame.parameters.stamp if isinstance(frame, Offer) and frame.parameters else None
         if old is None or new in (None, old):
             return True
         del self._dismissed[frame.transfer]
@@ -308,12 +308,12 @@ class Receiver(EventQueue):
         return reception
 
     def _is_replay(self, frame: Frame) -> bool:
-        store, terms = self._station.store, frame.terms if isinstance(frame, Offer) else None
-        if terms is None:
+        store, parameters = self._station.store, frame.parameters if isinstance(frame, Offer) else None
+        if parameters is None:
             return store.seen(frame.transfer)
         # A stream that is repeated may be taken up again, for the files that it has not yet brought.
-        seen = store.seen(frame.transfer, terms.stamp, terms.fingerprint)
-        return seen and not (terms.repeats and store.readmit(terms.fingerprint))
+        seen = store.seen(frame.transfer, parameters.stamp, parameters.fingerprint)
+        return seen and not (parameters.repeats and store.readmit(parameters.fingerprint))
 
     def _claim(self, claimant: Reception, now: int) -> bool:
         return admission.admit(claimant, self._receptions.values(), self._station.store, now)

@@ -29,7 +29,7 @@ class Station:
     events: list[Event]
     hearing: Hearing
     claim: Callable[["Reception", int], bool]  # whether a reception may open its sink yet
-    sharing: Sharing | None  # its terms on a side link, if it has one
+    sharing: Sharing | None  # its settings on a side link, if it has one
     skip_gaps: bool = False  # in a live stream
 
     def to_neighbours(self, transfer: int, messages: Sequence[Message], now: int) -> list[Transmission]:

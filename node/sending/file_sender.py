@@ -97,9 +97,9 @@ class FileSender(EventQueue):
 
     def _in_version(self, version: int, source: Source, sent: int = 0) -> Transfer:
         plan, stream = self._plan, Outgoing(source, self.geometry, self._plan.latency)
-        terms = Parameters(source.fingerprint, source.size, self.geometry, stamp=self._stamp)
-        terms = terms._replace(one_way=plan.receivers == 0, repeats=plan.repeat)
-        framing = framing_for(version, self._versions, plan, self._number, terms, stream)
+        parameters = Parameters(source.fingerprint, source.size, self.geometry, stamp=self._stamp)
+        parameters = parameters._replace(one_way=plan.receivers == 0, repeats=plan.repeat)
+        framing = framing_for(version, self._versions, plan, self._number, parameters, stream)
         check_max_burst(plan, framing)
         return Transfer(stream, plan, framing, sent)
 

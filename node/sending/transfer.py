@@ -23,7 +23,7 @@ class Transfer:
     def __init__(self, stream: Outgoing, plan: FilePlan, framing: Framing, sent: int = 0) -> None:
         """`sent` counts the packets that went before, in another version."""
         self.stream, self.framing, self._plan = stream, framing, plan
-        geometry, window = framing.terms.geometry, framing.terms.window or plan.window
+        geometry, window = framing.parameters.geometry, framing.parameters.window or plan.window
         self.flow = Outflow(
             stream, geometry, framing.transfer, window=window, silent_loss=plan.silent_loss, sent=sent
         )
@@ -49,7 +49,7 @@ class Transfer:
         for_silent = flow.owes_silent and not flow.unsent
         load = flow.plan(audience, allowance)
         if for_silent:
-            geometry, loss = self.framing.terms.geometry, self._plan.silent_loss or 0
+            geometry, loss = self.framing.parameters.geometry, self._plan.silent_loss or 0
             self._manifest = manifest_again(geometry, stream.size, stream.source.head, load.packets, loss)
         return load
 

@@ -23,7 +23,7 @@ _MOST_OFFERS = 1 << 16  # of one round that are remembered; far more than a talk
 class Listener:
     def __init__(self, number: int, reading: Reading, first: Offer) -> None:
         self.reading = reading
-        # Offers of earlier rounds may have been waiting for the `first` that has the terms.
+        # Offers of earlier rounds may have been waiting for the `first` that has the parameters.
         self.round = self._offered_round = first.round - SEQUENCES
         self.was_called = False  # ever, by number
         self._number = number

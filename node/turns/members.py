@@ -51,7 +51,7 @@ class Unfed(NamedTuple):
     frames: int = 0  # in those bursts of which it did hear the offers
 
 
-class Heard(NamedTuple):
+class LastAnswer(NamedTuple):
     """When a receiver last answered: the time, and how many rounds anyone had answered by then."""
 
     time: int
@@ -72,7 +72,7 @@ class Member:
     unfed: Unfed = field(default_factory=Unfed)
     missed: int = 0  # calls in a row
     misses: Share = field(default_factory=lambda: Share(1, 3))  # of all its calls
-    heard: Heard | None = None
+    heard: LastAnswer | None = None
     called_in: int = -1  # the round
     wait: int = 0  # for its slot in that round
     passed_over: int = 0  # bursts with data since then
@@ -131,7 +131,7 @@ class Members:
         self.report_loss = Share(1, 7)  # of reports' copies
         self._heard: set[int] = set()  # in this round
         self._first_call = 0  # data frames before it
-        self._start: Heard | None = None  # stands in for those who were never heard
+        self._start: LastAnswer | None = None  # stands in for those who were never heard
         self._answered_rounds = 0
 
     @property
@@ -193,7 +193,7 @@ class Members:
         if called or self._heard:
             self._first_call = self._first_call or sent.packets
         self._answered_rounds += bool(self._heard)
-        self._start = self._start or Heard(sent.end, 0)
+        self._start = self._start or LastAnswer(sent.end, 0)
         samples = []
         for member in self.pending:
             if member.number in called:
@@ -212,7 +212,7 @@ class Members:
 
     def _take_report(self, member: Member, latest: Sent, timeout: int) -> Sample | None:
         assert member.report and member.answers
-        member.heard = Heard(latest.end, self._answered_rounds)
+        member.heard = LastAnswer(latest.end, self._answered_rounds)
         count = self._count(member, member.answers, member.report)
         since, bursts, frames = member.unfed
         if bursts >= _STARVED_BURSTS and frames >= _STARVED_FRAMES and latest.end - since >= timeout:
@@ -251,7 +251,7 @@ class Members:
         Only rounds that others answered count against one, since the rest say more of the link than of it.
         """
 
-        def is_awaited(heard: Heard | None) -> bool:
+        def is_awaited(heard: LastAnswer | None) -> bool:
             time, rounds = heard or self._start or (now, 0)
             return now < time + timeout or self._answered_rounds < rounds + calls
 

@@ -36,7 +36,7 @@ class Outline(NamedTuple):
     released: Sequence[int]
 
 
-class Link(NamedTuple):
+class Estimates(NamedTuple):
     """What is believed of the link and its receivers as a round begins."""
 
     costs: Costs
@@ -46,12 +46,12 @@ class Link(NamedTuple):
     losses: Sequence[Loss]  # of the active receivers
     report_loss: float
     missing: int
-    introduces: bool  # someone may not have the terms
+    introduces: bool  # someone may not have the parameters
     last_calls: int  # how many must go unanswered before we give up
     taken: Sequence[int]  # where slots stand, those in which receivers that are not called may still answer
 
 
-class Layout(NamedTuple):
+class RoundLayout(NamedTuple):
     call: Call
     schedule: Schedule
     margin: int  # how much longer a report that is due is waited for
@@ -68,14 +68,14 @@ class Draft:
     """All that a round's layout follows from."""
 
     outline: Outline
-    link: Link
+    link: Estimates
     room: int  # the most bytes in a report
     plan: FilePlan
     framing: Framing
     silence: Silence
     now: int
 
-    def lay_out(self) -> Layout:
+    def lay_out(self) -> RoundLayout:
         link, silence, now, packets = self.link, self.silence, self.now, self.outline.load.packets
         report = answer_time(self.plan.radio, self.room, link.return_speed)
         offer = self.framing.airtime(self.framing.closing_pages(self._call(self._slots(report))), link.speed)
@@ -102,7 +102,7 @@ class Draft:
         )
         # If nobody hears any data, each burst may be falling into an outage that follows the answers.
         hold_off = silence.hold_off(min(self._unfed, default=0), link.costs.wait)
-        return Layout(call, schedule, margin, probe_timeout, hold_off)
+        return RoundLayout(call, schedule, margin, probe_timeout, hold_off)
 
     @property
     def _unfed(self) -> list[int]:

@@ -24,7 +24,7 @@ from turncast.node.turns import calls, costs
 from turncast.node.turns.budget import Budget
 from turncast.node.turns.members import Member, Members, Sent
 from turncast.node.turns.pace import Lasted, Outlook, Pace
-from turncast.node.turns.rounds import BLIND_WAIT, Draft, Layout, Link, Outline, answer_time
+from turncast.node.turns.rounds import BLIND_WAIT, Draft, Estimates, Outline, RoundLayout, answer_time
 from turncast.node.turns.silence import Silence, calls_to_give_up
 from turncast.node.turns.slots import slot_length
 from turncast.node.wire.bursts import Burst, Framing
@@ -64,7 +64,7 @@ class Outcome(NamedTuple):
 class _Round:
     turn: Turn
     called: list[Member]
-    layout: Layout
+    layout: RoundLayout
     unheard: set[int] = field(default_factory=set)  # of those called
     sent: Sent | None = None  # once its last frame has been handed over
     ends: int = 0  # when the burst is believed to leave the air
@@ -167,9 +167,9 @@ class Talker:
         self._packets += burst.packets
         return turn
 
-    def _lay_out(self, outline: Outline, cost: costs.Costs, now: int) -> tuple[Layout, Burst]:
+    def _lay_out(self, outline: Outline, cost: costs.Costs, now: int) -> tuple[RoundLayout, Burst]:
         members, pace, framing = self._members, self._pace, self._framing
-        link = Link(
+        link = Estimates(
             cost,
             self._farthest(list(outline.called)),
             pace.speed,

@@ -1,8 +1,8 @@
 """Wire version 1, made to look like version 2 to the layers: a sender's `Framing`, a receiver's `Reading`.
 
-Version 1 differs in four ways that reach beyond its encoding. Every offer has the terms. A receiver holds
-only a window of blocks, and reports on that. A slot stands until another is given, so everyone answers every
-burst. And a data frame tells its round and its time itself, and has no sequence number.
+Version 1 differs in four ways that reach beyond its encoding. Every offer has the parameters. A receiver
+holds only a window of blocks, and reports on that. A slot stands until another is given, so everyone answers
+every burst. And a data frame tells its round and its time itself, and has no sequence number.
 """
 
 from turncast.node.core import SECOND
@@ -27,19 +27,19 @@ from turncast.node.wire.versions import Versions
 _LONGEST_BURST = 1_800 * SECOND  # well within the 71 minutes that `remaining` can say
 _PROBE_SLOTS = 8  # so that a probe stays short, however many have not answered
 _LAG = 0.08  # the share of packets still to be shared, beyond which a side link is not keeping up
-_PROBE_TERMS = Parameters(PROBE_FINGERPRINT, 1, Geometry(1, 1), window=1)
+_PROBE_PARAMETERS = Parameters(PROBE_FINGERPRINT, 1, Geometry(1, 1), window=1)
 
 
 class Version1Framing(Framing):
     slots_stand = True
 
     def __init__(
-        self, wire: Encoding, plan: FilePlan, transfer: int, terms: Parameters, stream: Extent
+        self, wire: Encoding, plan: FilePlan, transfer: int, parameters: Parameters, stream: Extent
     ) -> None:
-        geometry = terms.geometry
-        blocks = MAX_BLOCKS if terms.size is None else geometry.blocks(terms.size)
+        geometry = parameters.geometry
+        blocks = MAX_BLOCKS if parameters.size is None else geometry.blocks(parameters.size)
         self._window = min(plan.window or MAX_BLOCKS, geometry.widest_window, blocks)
-        super().__init__(wire, plan, transfer, terms._replace(window=self._window), stream)
+        super().__init__(wire, plan, transfer, parameters._replace(window=self._window), stream)
         if not plan.radio.mtu:
             self.page_size = max(self.page_size, wire.report_size(geometry.widest_window))
 
@@ -48,7 +48,7 @@ class Version1Framing(Framing):
 
     def report_size(self, blocks: int, receiver: int, round: int) -> int:
         """A report lists every block from its base on, and not only those of one burst."""
-        gone = self._stream.floor // self.terms.geometry.block_bytes
+        gone = self._stream.floor // self.parameters.geometry.block_bytes
         return self.wire.report_size(min(self._window, self._stream.blocks - gone))
 
     def read(self, report: Report) -> Report | None:
@@ -56,7 +56,7 @@ class Version1Framing(Framing):
         if (ours := super().read(report)) is None or not ours.needs or ours.needs[0][0]:
             return ours
         unlisted = max(0, self._window - sum(run for _, run in ours.needs))
-        needs = *ours.needs, (self.terms.geometry.block_packets, unlisted)
+        needs = *ours.needs, (self.parameters.geometry.block_packets, unlisted)
         return ours._replace(needs=needs, wants_rest=False)
 
     def offer(self, call: Call) -> Offer:
@@ -75,7 +75,7 @@ class ProbingFraming(Framing):
     """
 
     def __init__(self, own: Framing, fallback: Version1Framing, plan: FilePlan, stream: Extent) -> None:
-        super().__init__(own.wire, plan, own.transfer, own.terms, stream)
+        super().__init__(own.wire, plan, own.transfer, own.parameters, stream)
         self._old, self.largest_frame = fallback.wire, fallback.frame_size
 
     def answers_probe(self, report: Report) -> bool:
@@ -92,7 +92,9 @@ class ProbingFraming(Framing):
         asked = call.unmet[first : first + _PROBE_SLOTS]
         slots = tuple(each for slot in call.slots for each in slot.singly() if each.receiver in asked)
         number = probe_number(self.transfer)
-        question = Offer(number, call.round, 0, _PROBE_TERMS, call.patience, Answer(0, 1), slots, call.open)
+        question = Offer(
+            number, call.round, 0, _PROBE_PARAMETERS, call.patience, Answer(0, 1), slots, call.open
+        )
         return [*self._old.pages(question, 1 << 16), *pages]
 
 
@@ -144,14 +146,14 @@ def first_version(plan: FilePlan) -> int:
 
 
 def framing_for(
-    version: int, versions: Versions, plan: FilePlan, transfer: int, terms: Parameters, stream: Extent
+    version: int, versions: Versions, plan: FilePlan, transfer: int, parameters: Parameters, stream: Extent
 ) -> Framing:
     if version == 1:
-        return Version1Framing(versions[1], plan, transfer, terms, stream)
-    own = Framing(versions[2], plan, transfer, terms, stream)
+        return Version1Framing(versions[1], plan, transfer, parameters, stream)
+    own = Framing(versions[2], plan, transfer, parameters, stream)
     if plan.wire or _needs_version_2(plan):
         return own
-    old, most = Version1Framing(versions[1], plan, transfer, terms, stream), plan.radio.max_burst
+    old, most = Version1Framing(versions[1], plan, transfer, parameters, stream), plan.radio.max_burst
     # A burst must have room to ask in that version, and then to go on in it.
     if most is not None and old.spacing(1) + own.offers_time() + old.offers_time() > most:
         return own

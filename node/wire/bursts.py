@@ -29,7 +29,7 @@ from turncast.node.wire.frames import (
 # Data frames between beacons, which are offers without slots, for receivers that missed the first ones.
 # They take under 1% of the air. On very fast links they are fewer, since each interrupts a run of data.
 _BEACON_FEWEST, _BEACON_MOST, _BEACON_TIME = 128, 1_024, 5 * MILLISECOND
-_BEACONS_APART = 4  # times as far, when everyone has the terms, and only the burst's end is news
+_BEACONS_APART = 4  # times as far, when everyone has the parameters, and only the burst's end is news
 _MOST_AT_ONCE = 256  # frames, so that they are still in the processor's cache when they are sent
 _RUNS_AHEAD = 4  # that fit the plan's lookahead, so that the link never runs dry
 _LEAST_PAGE = 128  # bytes that any path carries, where no `mtu` says less
@@ -46,7 +46,7 @@ class Call(NamedTuple):
     slots: tuple[Slot, ...] = ()
     open: OpenSlots | None = None
     copies: int = 1  # of each offer
-    introduces: bool = True  # someone may not have the terms
+    introduces: bool = True  # someone may not have the parameters
     unmet: tuple[int, ...] = ()  # those of the called who have missed calls, and never answered one
 
 
@@ -77,10 +77,10 @@ class Framing:
     slots_stand = False  # whether a slot holds until another is given, so that everyone answers every burst
 
     def __init__(
-        self, wire: Encoding, plan: FilePlan, transfer: int, terms: Parameters, stream: Extent
+        self, wire: Encoding, plan: FilePlan, transfer: int, parameters: Parameters, stream: Extent
     ) -> None:
-        self.wire, self.transfer, self.terms = wire, transfer, terms
-        self.frame_size = self.largest_frame = wire.data_size(terms)
+        self.wire, self.transfer, self.parameters = wire, transfer, parameters
+        self.frame_size = self.largest_frame = wire.data_size(parameters)
         self.page_size = plan.radio.mtu or max(self.frame_size, _LEAST_PAGE)  # of an offer or a report
         self.run_time = plan.lookahead // _RUNS_AHEAD  # about how much is handed over at once
         self._plan, self._stream = plan, stream
@@ -112,10 +112,12 @@ class Framing:
         return False
 
     def offer(self, call: Call) -> Offer:
-        # Those who cannot ask for the terms may tune in at any time, and a pipe's change when it ends.
-        always = self._plan.silent_loss is not None or self.terms.repeats or self.terms.size is None
-        terms = self.terms._replace(size=self._stream.size) if call.introduces or always else None
-        return Offer(self.transfer, call.round, 0, terms, call.patience, call.answer, call.slots, call.open)
+        # Those who cannot ask for the parameters may tune in at any time, and a pipe's change when it ends.
+        always = self._plan.silent_loss is not None or self.parameters.repeats or self.parameters.size is None
+        parameters = self.parameters._replace(size=self._stream.size) if call.introduces or always else None
+        return Offer(
+            self.transfer, call.round, 0, parameters, call.patience, call.answer, call.slots, call.open
+        )
 
     def beacon(self, call: Call) -> Offer:
         return self.offer(call._replace(slots=(), open=None))
@@ -135,11 +137,11 @@ class Framing:
 
     def offers_time(self) -> int:
         """Of the offers around one data frame that call one receiver, were every number in them large."""
-        terms = self.terms._replace(size=1 << 34, geometry=DEFAULT_GEOMETRY, window=1)
+        parameters = self.parameters._replace(size=1 << 34, geometry=DEFAULT_GEOMETRY, window=1)
         slot, patience = Slot(0xFFFF_FFFF, _LONG, self.wire.keyed), Patience(_LONG, _LONG)
-        offer = Offer(0, 1 << 13, 0, terms, patience, Answer(1 << 10, 1), (slot,))
+        offer = Offer(0, 1 << 13, 0, parameters, patience, Answer(1 << 10, 1), (slot,))
         offer = offer._replace(open=None if self._plan.numbered else OpenSlots(_LONG, _LONG, 1))
-        opening = offer._replace(course=Timetable(0, 1, _LONG, _LONG))
+        opening = offer._replace(timetable=Timetable(0, 1, _LONG, _LONG))
         return sum(self.airtime(self.wire.pages(each, self.page_size)) for each in (opening, offer))
 
 
@@ -160,13 +162,15 @@ class Burst:
         """By the sequence of the frame that they precede."""
         beacon, first = self._framing.beacon(call), self._sequence
         every = min(max(_BEACON_FEWEST, _BEACON_TIME // self.spacing), _BEACON_MOST)
-        every *= 1 if beacon.terms else _BEACONS_APART
-        pages = {first: self._with_course(self._framing.offer(call), first) * call.copies}
-        return pages | {at: self._with_course(beacon, at) for at in range(first + every, self._stop, every)}
+        every *= 1 if beacon.parameters else _BEACONS_APART
+        pages = {first: self._with_timetable(self._framing.offer(call), first) * call.copies}
+        return pages | {
+            at: self._with_timetable(beacon, at) for at in range(first + every, self._stop, every)
+        }
 
-    def _with_course(self, offer: Offer, sequence: int) -> list[Page]:
-        course = Timetable(sequence, self._stop - sequence, self.spacing, self.tail)
-        return self._framing.wire.pages(offer._replace(course=course), self._framing.page_size)
+    def _with_timetable(self, offer: Offer, sequence: int) -> list[Page]:
+        timetable = Timetable(sequence, self._stop - sequence, self.spacing, self.tail)
+        return self._framing.wire.pages(offer._replace(timetable=timetable), self._framing.page_size)
 
     def runs(self, coded: Iterable[Packets]) -> Iterator[Run]:
         """The frames, around exactly as many packets as the burst was timed for."""
@@ -190,7 +194,7 @@ class Burst:
         )
         self.left -= len(numbers) * spacing
         self._sequence += len(numbers)
-        frames = framing.wire.encode_run(framing.terms, first, spacing, numbers, rows)
+        frames = framing.wire.encode_run(framing.parameters, first, spacing, numbers, rows)
         return Run(frames, len(numbers) * spacing)
 
     def _offer_run(self, pages: Sequence[Page]) -> Run:

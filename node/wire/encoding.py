@@ -31,11 +31,11 @@ class Encoding:
         """Tests the check, then the length, then the meaning."""
         raise NotImplementedError
 
-    def data_size(self, terms: Parameters) -> int:
+    def data_size(self, parameters: Parameters) -> int:
         raise NotImplementedError
 
     def encode_run(
-        self, terms: Parameters, first: Data, spacing: int, packets: Sequence[int], rows: Rows
+        self, parameters: Parameters, first: Data, spacing: int, packets: Sequence[int], rows: Rows
     ) -> Sequence[bytes]:
         """Data frames of one block, one every `spacing`, of which the first is placed as `first` is."""
         raise NotImplementedError

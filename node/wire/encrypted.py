@@ -157,8 +157,8 @@ class Wire(version2.Wire):
             raise FrameError(f"encrypted, which {MISSING}")
         return kind
 
-    def data_size(self, terms: Parameters) -> int:
-        return super().data_size(terms) - self._saving
+    def data_size(self, parameters: Parameters) -> int:
+        return super().data_size(parameters) - self._saving
 
     def least_mtu(self) -> int:
         return super().least_mtu() + self._growth

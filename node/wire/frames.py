@@ -141,12 +141,12 @@ class Offer(NamedTuple):
     transfer: int
     round: int
     remaining: int
-    terms: Parameters | None = None
+    parameters: Parameters | None = None
     patience: Patience | None = None
     answer: Answer | None = None  # there whenever someone is called
     slots: tuple[Slot, ...] = ()
     open: OpenSlots | None = None
-    course: Timetable | None = None
+    timetable: Timetable | None = None
     closing: bool = False  # no data follows in this burst; version 1 does not say
     version: int = 2
 

@@ -20,7 +20,7 @@ from turncast.node.wire.frames import (
     Timetable,
 )
 
-TERMS, PIECE, PATIENCE, COURSE, OPEN, SLOTS, RELEASES = range(1, 8)
+PARAMETERS, PIECE, PATIENCE, TIMETABLE, OPEN, SLOTS, RELEASES = range(1, 8)
 _SIZED, _RESUMABLE, _ONE_WAY, _REPEATS, _REQUIRED = 0x04, 0x08, 0x10, 0x20, 0xC0  # after the field's two bits
 _RANGE, _NONCE = 1, 2  # below a slot's receiver
 _PIECE_HEAD = 4  # the most that a piece spends on its field's head, its total and its offset
@@ -30,20 +30,20 @@ _ONE_BYTE = 0x7F  # the largest number that takes no more
 
 def offer_fields(offer: Offer, room: int) -> Iterator[bytes]:
     """Each within `room` bytes."""
-    if offer.terms:
-        terms = _terms(offer.terms)
-        if len(whole := field(TERMS, terms)) <= room:
+    if offer.parameters:
+        parameters = _parameters(offer.parameters)
+        if len(whole := field(PARAMETERS, parameters)) <= room:
             yield whole
         else:
             step = room - _PIECE_HEAD
-            for at in range(0, len(terms), step):
-                yield field(PIECE, bytes([len(terms), at]) + terms[at : at + step])
+            for at in range(0, len(parameters), step):
+                yield field(PIECE, bytes([len(parameters), at]) + parameters[at : at + step])
     if offer.patience:
         yield field(PATIENCE, bytes(map(coarse, offer.patience)))
-    if offer.course:
-        sequence, frames, spacing, tail = offer.course
-        course = (sequence % SEQUENCES).to_bytes(2) + numbers(frames, spacing, microseconds(tail))
-        if len(whole := field(COURSE, course)) <= room:  # or else the offers alone time the burst
+    if offer.timetable:
+        sequence, frames, spacing, tail = offer.timetable
+        timetable = (sequence % SEQUENCES).to_bytes(2) + numbers(frames, spacing, microseconds(tail))
+        if len(whole := field(TIMETABLE, timetable)) <= room:  # or else the offers alone time the burst
             yield whole
     answer = numbers(offer.answer.room * MAX_COPIES + offer.answer.copies - 1) if offer.answer else b""
     if offer.open:
@@ -55,16 +55,18 @@ def offer_fields(offer: Offer, room: int) -> Iterator[bytes]:
     yield from _listing(RELEASES, b"", [slot for slot in offer.slots if slot.wait is None], room)
 
 
-def _terms(terms: Parameters) -> bytes:
-    geometry, resumable = terms.geometry, terms.fingerprint != NO_FINGERPRINT
+def _parameters(parameters: Parameters) -> bytes:
+    geometry, resumable = parameters.geometry, parameters.fingerprint != NO_FINGERPRINT
     flags = (
-        FILE_FIELDS.index(geometry.field_bits) | _SIZED * (terms.size is not None) | _RESUMABLE * resumable
+        FILE_FIELDS.index(geometry.field_bits)
+        | _SIZED * (parameters.size is not None)
+        | _RESUMABLE * resumable
     )
-    flags |= _ONE_WAY * terms.one_way | _REPEATS * terms.repeats
-    size = b"" if terms.size is None else numbers(terms.size)
+    flags |= _ONE_WAY * parameters.one_way | _REPEATS * parameters.repeats
+    size = b"" if parameters.size is None else numbers(parameters.size)
     shape = numbers(geometry.block_packets, geometry.payload)
     # The stamp ends them, where earlier releases skip it and nobody can take it off a recording.
-    return bytes([flags]) + shape + size + terms.fingerprint * resumable + encode_stamp(terms.stamp)
+    return bytes([flags]) + shape + size + parameters.fingerprint * resumable + encode_stamp(parameters.stamp)
 
 
 def _listing(kind: int, head: bytes, slots: list[Slot], room: int) -> Iterator[bytes]:
@@ -92,7 +94,7 @@ def _entry(slot: Slot) -> bytes:
 
 
 class OfferReader:
-    """Keeps the pieces of a few transfers' terms. An offer has `terms` once the last piece has come."""
+    """Keeps the pieces of a few transfers' parameters. An offer has them once the last piece has come."""
 
     def __init__(self) -> None:
         self._gathered: dict[tuple[int, int], dict[int, int]] = {}  # by transfer and length: byte by offset
@@ -104,14 +106,14 @@ class OfferReader:
             if kind in (OPEN, SLOTS):
                 room, copies = divmod(body.number(19), MAX_COPIES)
                 parts["answer"] = Answer(room, copies + 1)
-            if kind == TERMS:
-                parts["terms"] = _read_terms(body)
-            elif kind == PIECE and (terms := self._gather(offer.transfer, body)):
-                parts["terms"] = _read_terms(Reader(terms))
+            if kind == PARAMETERS:
+                parts["parameters"] = _read_parameters(body)
+            elif kind == PIECE and (parameters := self._gather(offer.transfer, body)):
+                parts["parameters"] = _read_parameters(Reader(parameters))
             elif kind == PATIENCE:
                 parts["patience"] = Patience(body.coarse(), body.coarse())
-            elif kind == COURSE:
-                parts["course"] = Timetable(body.fixed(2), body.number(), body.number(49), body.time())
+            elif kind == TIMETABLE:
+                parts["timetable"] = Timetable(body.fixed(2), body.number(), body.number(49), body.time())
             elif kind == OPEN:
                 slots_open = OpenSlots(body.time(), body.time(), body.number(16))
                 parts["open"] = slots_open if slots_open.number else None
@@ -128,7 +130,7 @@ class OfferReader:
         return bytes(known[at] for at in range(total)) if len(known) == total else None
 
 
-def _read_terms(reader: Reader) -> Parameters:
+def _read_parameters(reader: Reader) -> Parameters:
     flags, packets, payload = reader.fixed(1), reader.number(), reader.number()
     if flags & _REQUIRED:
         raise FrameError("offers a transfer that needs a later release")

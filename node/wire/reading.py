@@ -35,7 +35,7 @@ class Reading:
         self._wrap = SEQUENCES
         self._next: int | None = None  # without wrapping
         self._seen = 0  # bit k is the frame k before the latest
-        self._course: Timetable | None = (
+        self._timetable: Timetable | None = (
             None  # this round's; its `sequence` is that of the first frame after it
         )
 
@@ -44,20 +44,20 @@ class Reading:
         return False
 
     def begin_round(self) -> None:
-        self._course = None
+        self._timetable = None
 
     def hear_offer(self, offer: Offer) -> None:
-        if (course := offer.course) is None:
+        if (timetable := offer.timetable) is None:
             return
-        ahead = 0 if self._next is None else (course.sequence - self._next) % SEQUENCES
+        ahead = 0 if self._next is None else (timetable.sequence - self._next) % SEQUENCES
         if self._next is None:
-            self._next = course.sequence
+            self._next = timetable.sequence
         elif ahead >= SEQUENCES - self._wrap // 4:
             ahead -= SEQUENCES  # data has overtaken this offer
         elif ahead:
             self._skip(ahead)
             ahead = 0
-        self._course = course._replace(sequence=self._next + ahead + course.frames)
+        self._timetable = timetable._replace(sequence=self._next + ahead + timetable.frames)
 
     def place(self, run: DataRun, *, open_pipe: bool) -> Position | None:
         """None if the frames must wait for an offer, or several must be looked at one by one."""
@@ -66,10 +66,10 @@ class Reading:
         self._wrap = run.last.wrap
         if (index := self._take(run.last.sequence, self._wrap, run.steps)) is None:
             return None if run.steps else Position(0)
-        if (course := self._course) is None:
+        if (timetable := self._timetable) is None:
             return Position(len(run.packets))
-        remaining = course.tail + (course.sequence - 1 - index) * course.spacing
-        return Position(len(run.packets), remaining if index < course.sequence else -1)
+        remaining = timetable.tail + (timetable.sequence - 1 - index) * timetable.spacing
+        return Position(len(run.packets), remaining if index < timetable.sequence else -1)
 
     def word(self, report: Report, *, called: bool, unshared: float) -> Report:
         """`called` if the last frame heard was a call. Neighbours have yet to share `unshared` packets."""

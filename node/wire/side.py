@@ -38,7 +38,7 @@ class Group(NamedTuple):
         return cls(2 - number % 2, block, sources)
 
 
-class Entry(NamedTuple):
+class BatchEntry(NamedTuple):
     batch: Name
     held: int
     wanted: int
@@ -51,7 +51,7 @@ class Holdings(NamedTuple):
     taking: bool  # whether it wants anything at all
     turn: int  # the sender's latest burst that it knows of, or 0
     end: int  # when that one ends, on the member's own clock
-    entries: tuple[Entry, ...]
+    entries: tuple[BatchEntry, ...]
 
 
 class Given(NamedTuple):
@@ -110,13 +110,13 @@ def parse_message(body: bytes) -> Message:
 def _parse_holdings(body: bytes) -> Holdings:
     _, member, step = _STEP.unpack_from(body)
     flags, turn, end = _TURN.unpack_from(body, _STEP.size)
-    entries: list[Entry] = []
+    entries: list[BatchEntry] = []
     at = _STEP.size + _TURN.size
     while at < len(body):
         if len(entries) == MAX_ENTRIES:
             raise FrameError("lists too many batches")
         batch, at = _parse_name(body, at)
-        entries.append(Entry(batch, *_MASKS.unpack_from(body, at)))
+        entries.append(BatchEntry(batch, *_MASKS.unpack_from(body, at)))
         at += _MASKS.size
     return Holdings(member, step, bool(flags & 1), turn, end, tuple(entries))
 

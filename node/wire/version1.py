@@ -66,8 +66,8 @@ class Wire(Encoding):
         super().__init__(key)
         self._slot = struct.Struct(">IIQ" if self.keyed else ">II")
 
-    def data_size(self, terms: Parameters) -> int:
-        return _DATA.size + row_size(terms.geometry) + self.check.size
+    def data_size(self, parameters: Parameters) -> int:
+        return _DATA.size + row_size(parameters.geometry) + self.check.size
 
     def report_size(self, blocks: int, receiver: int = 1, round: int = 0) -> int:
         return _REPORT.size + 8 * self.keyed + 2 * blocks + self.check.size
@@ -80,7 +80,7 @@ class Wire(Encoding):
 
     def encode_run(
         self,
-        terms: Parameters | None,
+        parameters: Parameters | None,
         first: Data,
         spacing: int,
         packets: Sequence[int],
@@ -96,19 +96,22 @@ class Wire(Encoding):
         slots = [each for slot in offer.slots for each in slot.singly()]
         each = 1 + max(0, most - self.least_mtu()) // self._slot.size
         # All of a transfer's offers have the stamp, or else none. One that calls must leave room for a slot.
-        stamp, calls = self._stamp_slots(offer), not (offer.terms and offer.terms.one_way)
+        stamp, calls = self._stamp_slots(offer), not (offer.parameters and offer.parameters.one_way)
         if len(stamp) + calls > each:
             stamp = []
         each = max(1, each - len(stamp))
         return [self._page(offer, stamp, slots[at : at + each]) for at in range(0, len(slots) or 1, each)]
 
     def _stamp_slots(self, offer: Offer) -> list[bytes]:
-        stamp, room = encode_stamp(offer.terms.stamp if offer.terms else None), self._slot.size - len(_NOBODY)
+        stamp, room = (
+            encode_stamp(offer.parameters.stamp if offer.parameters else None),
+            self._slot.size - len(_NOBODY),
+        )
         return [_NOBODY + stamp[at : at + room].ljust(room, b"\0") for at in range(0, len(stamp), room)]
 
     def _page(self, offer: Offer, stamp: list[bytes], slots: Sequence[Slot]) -> Page:
-        assert offer.terms and offer.patience and offer.answer
-        fingerprint, size, geometry, window, one_way, *_ = offer.terms
+        assert offer.parameters and offer.patience and offer.answer
+        fingerprint, size, geometry, window, one_way, *_ = offer.parameters
         start, length, number = offer.open or (0, 0, 0)
         fields = (
             *(fingerprint, _UNKNOWN_SIZE if size is None else size),

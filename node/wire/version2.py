@@ -39,8 +39,8 @@ _LEAST_MTU, _LEAST_KEYED_MTU = 32, 56
 _USUAL_REPORT = 13  # flags, the time held, counts, and the head and base of the needs
 
 
-def _data_kind(terms: Parameters) -> int:
-    blocks = None if terms.size is None else terms.geometry.blocks(terms.size)
+def _data_kind(parameters: Parameters) -> int:
+    blocks = None if parameters.size is None else parameters.geometry.blocks(parameters.size)
     return WIDE if blocks is None or blocks > 1 << 16 else MEDIUM if blocks > 1 else NARROW
 
 
@@ -62,17 +62,20 @@ class Wire(Encoding):
         self._short_head = 5 if self.keyed else 2
         self._offers = OfferReader()
 
-    def _kind_for(self, terms: Parameters) -> int:
+    def _kind_for(self, parameters: Parameters) -> int:
         # Under a key, a replayed frame must not pass for a new one after only 256 others.
-        return max(_data_kind(terms), MEDIUM if self.keyed else NARROW)
+        return max(_data_kind(parameters), MEDIUM if self.keyed else NARROW)
 
     def _head(self, kind: int, transfer: int) -> bytes:
         hidden = kind <= REPORT and not self.keyed
         return bytes([self._type | kind]) + (bytes([_folded(transfer)]) if hidden else transfer.to_bytes(4))
 
-    def data_size(self, terms: Parameters) -> int:
+    def data_size(self, parameters: Parameters) -> int:
         return (
-            self._short_head + _DATA[self._kind_for(terms)].size + row_size(terms.geometry) + self.check.size
+            self._short_head
+            + _DATA[self._kind_for(parameters)].size
+            + row_size(parameters.geometry)
+            + self.check.size
         )
 
     def report_size(self, blocks: int, receiver: int = 1, round: int = 0) -> int:
@@ -96,9 +99,9 @@ class Wire(Encoding):
         )
 
     def encode_run(
-        self, terms: Parameters, first: Data, spacing: int, packets: Sequence[int], rows: Rows
+        self, parameters: Parameters, first: Data, spacing: int, packets: Sequence[int], rows: Rows
     ) -> Sequence[bytes]:
-        kind, count = self._kind_for(terms), len(packets)
+        kind, count = self._kind_for(parameters), len(packets)
         if count < _MANY:
             return self._data(kind, first, packets, [row.tobytes() for row in rows])
         head = self._head(kind, first.transfer) + _place(kind, first, 0, 0)

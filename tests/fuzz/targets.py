@@ -58,10 +58,10 @@ def channel_envelope(data):
 
 def kiss(data):
     """The first byte says where the stream is cut in two."""
-    cut, reader = data[0] if data else 0, framing.Reader()
+    cut, reader = data[0] if data else 0, framing.Deframer()
     frames = reader.feed(data[:cut]) + reader.feed(data[cut:])
-    assert frames == framing.Reader().feed(data)
-    assert frames == framing.Reader().feed(b"".join(map(framing.encode, frames)))
+    assert frames == framing.Deframer().feed(data)
+    assert frames == framing.Deframer().feed(b"".join(map(framing.encode, frames)))
     for heard in (data, *frames):
         if ours := unwrap(heard):
             assert ours[0] in heard and (ours[1] or "").isprintable()

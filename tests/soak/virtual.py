@@ -105,8 +105,10 @@ class Outdated(Host):
         for raw in frames:
             with suppress(FrameError):
                 frame = self._wire.parse(raw)
-                if isinstance(frame, Offer) and frame.terms.fingerprint == PROBE_FINGERPRINT:
-                    raw = self._wire.encode(frame._replace(terms=frame.terms._replace(fingerprint=bytes(16))))
+                if isinstance(frame, Offer) and frame.parameters.fingerprint == PROBE_FINGERPRINT:
+                    raw = self._wire.encode(
+                        frame._replace(parameters=frame.parameters._replace(fingerprint=bytes(16)))
+                    )
                 super().receive([raw], now, origin)
 
 

@@ -17,11 +17,11 @@ class ReplayGuard:
     def __init__(
         self, store: Store, transfer: int, keyed: bool, nonce: int | None, offer: Offer | None = None
     ) -> None:
-        terms = offer.terms if offer else None
-        stamp, replayable = terms.stamp if terms else None, keyed and nonce is None
+        parameters = offer.parameters if offer else None
+        stamp, replayable = parameters.stamp if parameters else None, keyed and nonce is None
         prompt = not replayable and (offer is None or _is_opening(offer))
         self._store, self._unrecorded = store, replayable
-        self._identity = transfer, stamp, terms.fingerprint if terms else NO_FINGERPRINT
+        self._identity = transfer, stamp, parameters.fingerprint if parameters else NO_FINGERPRINT
         self.nonce = nonce or 0
         self.arrival = store.date(Arrival(transfer, stamp, keyed, replayable, prompt))
         self.returning = replayable and store.seen(*self._identity)  # so it may only finish what was begun
@@ -35,6 +35,6 @@ class ReplayGuard:
 
 def _is_opening(offer: Offer) -> bool:
     """Whether its sender has only just begun. A one-way transfer may be one long round."""
-    if offer.terms and offer.terms.one_way:
-        return offer.round == 0 and offer.course is not None and offer.course.sequence == 0
+    if offer.parameters and offer.parameters.one_way:
+        return offer.round == 0 and offer.timetable is not None and offer.timetable.sequence == 0
     return offer.round == 0

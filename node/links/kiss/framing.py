@@ -22,7 +22,7 @@ def encode(frame: bytes, command: Command = Command.DATA) -> bytes:
     return _END + bytes([command]) + escaped + _END
 
 
-class Reader:
+class Deframer:
     """Takes a stream in any pieces. Leaves out commands, and frames that are empty, broken or overlong."""
 
     def __init__(self) -> None:

@@ -15,7 +15,7 @@ from typing import Self
 
 from turncast.node.core import MILLISECOND, SECOND
 from turncast.node.links.kiss.backlog import Backlog
-from turncast.node.links.kiss.framing import Reader, encode
+from turncast.node.links.kiss.framing import Deframer, encode
 from turncast.node.links.kiss.modem import Modem
 from turncast.node.links.kiss.ports import open_port
 from turncast.node.links.kiss.wrapping import unwrap
@@ -48,7 +48,7 @@ class KissLink:
         return cls(modem, await open_port(modem))
 
     def _attach(self, port: int) -> None:
-        self._port, self._reader = port, Reader()
+        self._port, self._reader = port, Deframer()
         self._unwritten = bytearray(self._modem.settings)  # each time, since it may have been restarted
         self._loop.add_reader(port, self._woken.set)
         self._flush()

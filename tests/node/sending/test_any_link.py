@@ -223,9 +223,9 @@ class Released:
             if frame[0] >> 4 == 1:
                 wire = self._core._station.wire
                 parsed = wire.parse(frame)
-                if getattr(parsed, "terms", None) and parsed.terms.size == 1:
+                if getattr(parsed, "parameters", None) and parsed.parameters.size == 1:
                     frame = wire[1].encode(
-                        parsed._replace(terms=parsed.terms._replace(fingerprint=bytes(16)))
+                        parsed._replace(parameters=parsed.parameters._replace(fingerprint=bytes(16)))
                     )
                 self._core.receive([frame], now, origin)
 

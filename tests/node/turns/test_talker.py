@@ -22,8 +22,8 @@ class Rounds:
     def __init__(self, receivers=2, max_burst=None, **plan):
         radio = Radio(rate=1_000_000, delay=TRIP // 2, max_burst=max_burst)
         plan = FilePlan(**{"radio": radio, "receivers": receivers, "numbered": True} | plan)
-        terms = Parameters(NO_FINGERPRINT, 10**6, Geometry(100, 113))
-        framing = Framing(Wire(), plan, 1, terms, SimpleNamespace(size=terms.size, floor=0))
+        parameters = Parameters(NO_FINGERPRINT, 10**6, Geometry(100, 113))
+        framing = Framing(Wire(), plan, 1, parameters, SimpleNamespace(size=parameters.size, floor=0))
         self.talker, self.now = Talker(plan, framing, Budget(radio)), 0
 
     def play(self, packets=0, answering=(), **said):

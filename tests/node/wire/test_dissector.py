@@ -180,8 +180,8 @@ def test_tshark_shows_every_field_of_version_2_with_and_without_a_key(tmp_path):
 
 
 def test_tshark_shows_the_senders_stamp(tmp_path):
-    terms = Parameters(bytes(16), 100, Geometry(4, 40), stamp=Stamp(1_700_000_000_123_456_000, 0xABCDEF))
-    (row,) = shown(tmp_path, [Versions()[2].encode(Offer(1, 0, 0, terms))], ["host", "sent"])
+    parameters = Parameters(bytes(16), 100, Geometry(4, 40), stamp=Stamp(1_700_000_000_123_456_000, 0xABCDEF))
+    (row,) = shown(tmp_path, [Versions()[2].encode(Offer(1, 0, 0, parameters))], ["host", "sent"])
     assert row == {"host": str(0xABCDEF), "sent": "1700000000123456"}
 
 

@@ -115,13 +115,13 @@ def test_the_salt_in_use_outlasts_any_number_of_others(monkeypatch):
 @pytest.mark.parametrize("size", [3_000, None], ids=["file", "pipe"])
 @pytest.mark.parametrize("count", [3, 40])
 def test_frames_that_come_together_read_as_they_do_singly(size, count):
-    terms, writer, reader = Parameters(NO_FINGERPRINT, size, Geometry(64, 10)), station()[2], station()
+    parameters, writer, reader = Parameters(NO_FINGERPRINT, size, Geometry(64, 10)), station()[2], station()
     reader.parse(writer.encode(OFFER))
     rows, frames = np.frombuffer(noise(10 * count), np.uint8).reshape(count, 10), []
     for block in (1, 2):
         first = DATA._replace(block=block, sequence=SEQUENCES - 2 + len(frames), sources=64)
-        frames += writer.encode_run(terms, first, 0, range(count), rows)
-    assert {len(frame) for frame in frames} == {writer.data_size(terms)}
+        frames += writer.encode_run(parameters, first, 0, range(count), rows)
+    assert {len(frame) for frame in frames} == {writer.data_size(parameters)}
     runs = [reader.parse_run(run) for run in reader.runs(frames)]
     assert [run.last for run in runs] == [reader.parse(frames[count - 1]), reader.parse(frames[-1])]
     assert [run[1:] for run in runs] == [(list(range(count)), rows.tobytes(), [1] * (count - 1))] * 2

@@ -8,8 +8,10 @@ from turncast.node.wire.frames import Answer, Offer, Parameters, Patience, Slot
 from turncast.node.wire.versions import Versions
 
 STAMP = Stamp(0x06_0102_0304_0506 * 1_000, 0xABCDEF)
-TERMS = Parameters(bytes(range(16)), 1_000, Geometry(4, 40), 1, stamp=STAMP)
-OFFER = Offer(1, 0, 0, TERMS, Patience(10**9, 10**9), Answer(60, 1), tuple(Slot(k, 0) for k in range(1, 9)))
+PARAMETERS = Parameters(bytes(range(16)), 1_000, Geometry(4, 40), 1, stamp=STAMP)
+OFFER = Offer(
+    1, 0, 0, PARAMETERS, Patience(10**9, 10**9), Answer(60, 1), tuple(Slot(k, 0) for k in range(1, 9))
+)
 
 
 @pytest.mark.parametrize(
@@ -34,5 +36,7 @@ def test_offers_fit_every_mtu_and_agree_on_the_stamp(version, key):
         heard = [wire.parse(frame) for frame in frames]
         has_room = version == 2 or mtu >= least + (16 if key else 24)
         assert max(map(len, frames)) <= mtu
-        assert {offer.terms.stamp for offer in heard if offer.terms} == {STAMP if has_room else None}
+        assert {offer.parameters.stamp for offer in heard if offer.parameters} == {
+            STAMP if has_room else None
+        }
         assert sorted(slot.receiver for offer in heard for slot in offer.slots) == list(range(1, 9))

@@ -43,13 +43,13 @@ def example(name, kind="plain"):
 def test_the_stored_frames_mean_what_the_specification_says(kind):
     wire = Wire(EXAMPLES["key"].encode() if kind == "keyed" else None)
     nonce = 0x1122334455667788 if kind == "keyed" else 0
-    terms, patience = (
+    parameters, patience = (
         Parameters(bytes(range(16)), 112, Geometry(4, 40, 8), 1),
         Patience(30 * 10**9, 75 * 10**8),
     )
     turn = Answer(wire.report_size(1), 2), (Slot(7, 100_000, nonce),), OpenSlots(900_000, 800_000, 8)
     expected = {
-        "offer": Offer(NUMBER, 0, 3_000_000, terms, patience, *turn, version=1),
+        "offer": Offer(NUMBER, 0, 3_000_000, parameters, patience, *turn, version=1),
         "source 0": Data(NUMBER, 0, 2_000_000, 0, 0, STREAM[:40]),
         "report": Report(
             NUMBER,
@@ -116,10 +116,10 @@ fingerprints = st.binary(min_size=16, max_size=16)
 needs = st.lists(u16, max_size=20).map(need_runs)
 
 
-def offer(transfer, round, remaining, terms, timeout, copies, slots, open):
+def offer(transfer, round, remaining, parameters, timeout, copies, slots, open):
     patience, answer = Patience(timeout, timeout // 4), Answer(Wire().report_size(copies), copies)
-    terms = terms._replace(one_way=not copies, repeats=False)
-    return Offer(transfer, round, remaining, terms, patience, answer, slots, open, version=1)
+    parameters = parameters._replace(one_way=not copies, repeats=False)
+    return Offer(transfer, round, remaining, parameters, patience, answer, slots, open, version=1)
 
 
 frames = st.one_of(

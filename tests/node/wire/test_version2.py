@@ -45,12 +45,12 @@ def example(name, kind="plain"):
 
 def meanings(keyed):
     nonce, wrap = NONCE * keyed, 65_536 if keyed else 256
-    terms = Parameters(bytes(range(16)), 71, Geometry(4, 24, 8))
+    parameters = Parameters(bytes(range(16)), 71, Geometry(4, 24, 8))
     call, report = Offer(NUMBER, 0, 0, closing=True), Report(NUMBER, 0, 7, Status.RECEIVING, held=100_000)
-    patience, course = Patience(32_768 * MILLISECOND, 4_096 * MILLISECOND), Timetable(0, 3, 10**6, 10**6)
+    patience, timetable = Patience(32_768 * MILLISECOND, 4_096 * MILLISECOND), Timetable(0, 3, 10**6, 10**6)
     slots = Slot(1, 100_000, 0, 3, 200_000), Slot(4_000_000_000, 700_000, NONCE)
     return {
-        "offer": Offer(NUMBER, 0, 4 * MILLISECOND, terms, patience, course=course),
+        "offer": Offer(NUMBER, 0, 4 * MILLISECOND, parameters, patience, timetable=timetable),
         "source 0": Data(NUMBER, 0, 0, 0, 0, STREAM[:24], 0, wrap),
         "source 2": Data(NUMBER, 0, 0, 0, 2, STREAM[48:] + b"\0", 1, wrap),
         "call": call._replace(answer=Answer(64, 2), slots=(Slot(7, 100_000, nonce),)),
@@ -59,7 +59,7 @@ def meanings(keyed):
         "data": Data(NUMBER, 0, 0, 300, 2, b"row", 0x1234, 65_536),
         "wide data": Data(NUMBER, 0, 0, 70_000, 9, b"row", 0x1234, 65_536, 5),
         "terms, first piece": Offer(NUMBER, 1, 5_000 * SECOND),
-        "terms, second piece": Offer(NUMBER, 2, 0, terms),
+        "terms, second piece": Offer(NUMBER, 2, 0, parameters),
         "terms of a one-way pipe": Offer(
             NUMBER, 0, 0, Parameters(NO_FINGERPRINT, None, Geometry(512, 1_408, 16), one_way=True)
         ),
@@ -94,7 +94,7 @@ def test_the_stored_frames_mean_what_the_specification_says(kind):
     for name, frame in meanings(kind == "keyed").items():
         assert wire.parse(example(name, kind)) == frame, name
         assert wire.parse(wire.encode(frame)) == frame, name
-        # We cut terms only where we must, and order a report's fields otherwise.
+        # We cut parameters only where we must, and order a report's fields otherwise.
         assert wire.encode(frame) == example(name, kind) or "piece" in name or name == "report"
 
 
@@ -176,11 +176,11 @@ def offers(draw, keyed):
         wait, step = (None, 0) if released else (draw(TIMES) // 2_000 * 1_000, draw(TIMES) // 80_000 * 1_000)
         nonce = NONCE * (keyed and count == 1 and not released)
         slots.append(Slot(first - count + 1, wait, nonce, count, step * (count > 1)))
-    terms = Parameters(bytes(range(16)), draw(sizes(50, 1)), Geometry(MAX_BLOCK_PACKETS, 1_408))
-    course = Timetable(draw(sizes(16)), draw(sizes(32)), draw(sizes(45)), draw(TIMES))
+    parameters = Parameters(bytes(range(16)), draw(sizes(50, 1)), Geometry(MAX_BLOCK_PACKETS, 1_408))
+    timetable = Timetable(draw(sizes(16)), draw(sizes(32)), draw(sizes(45)), draw(TIMES))
     open_slots = OpenSlots(draw(TIMES), draw(TIMES), draw(sizes(16, 1)))
     patience = Patience(2**30 * MILLISECOND, MILLISECOND)
-    return Offer(NUMBER, draw(sizes(32)), 0, terms, patience, None, tuple(slots), open_slots, course)
+    return Offer(NUMBER, draw(sizes(32)), 0, parameters, patience, None, tuple(slots), open_slots, timetable)
 
 
 def singly(slots):
@@ -199,12 +199,12 @@ def test_any_offer_fits_any_mtu(key, data, spare, remaining):
     pages = [wire.parse(frame) for frame in frames]
     assert all(0 <= page.remaining - remaining < MILLISECOND and page.round == offer.round for page in pages)
     assert singly(slot for page in pages for slot in page.slots) == singly(offer.slots)
-    for part in ("terms", "patience", "answer"):
+    for part in ("parameters", "patience", "answer"):
         assert {getattr(page, part) for page in pages} - {None} == {getattr(offer, part)}
     (open_slots,) = {page.open for page in pages} - {None}
     assert open_slots[:2] == offer.open[:2] and open_slots.number <= offer.open.number
-    courses = {page.course for page in pages} - {None}
-    assert courses == {offer.course} or (spare < 19 and not courses)
+    timetables = {page.timetable for page in pages} - {None}
+    assert timetables == {offer.timetable} or (spare < 19 and not timetables)
 
 
 @pytest.mark.parametrize("key", [None, KEY], ids=KEYS)
@@ -253,8 +253,8 @@ def test_one_entry_calls_the_largest_fleet():
 
 
 def test_a_packet_of_a_far_block_is_reported_without_listing_those_before():
-    (core, _), wire, terms = receiver(), Wire(), Parameters(NO_FINGERPRINT, 1 << 36, Geometry(4, 50))
-    call = Offer(NUMBER, 0, 0, terms, answer=Answer(64, 1), slots=(Slot(1, 0),), closing=True)
+    (core, _), wire, parameters = receiver(), Wire(), Parameters(NO_FINGERPRINT, 1 << 36, Geometry(4, 50))
+    call = Offer(NUMBER, 0, 0, parameters, answer=Answer(64, 1), slots=(Slot(1, 0),), closing=True)
     far = Data(NUMBER, 0, 0, 300_000_000, 0, bytes(50), 0, 65_536, 4)
     for frame in (call._replace(remaining=SECOND), far, call):
         core.receive([wire.encode(frame)], 0, "sender")

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from turncast.node.links.kiss.framing import LONGEST_FRAME, Reader, encode
+from turncast.node.links.kiss.framing import LONGEST_FRAME, Deframer, encode
 from turncast.node.links.kiss.wrapping import Wrapper, unwrap
 
 AWKWARD = st.lists(st.sampled_from(b"\xc0\xdb\xdc\xdd\x00\x80a"), min_size=1, max_size=30).map(bytes)
@@ -22,9 +22,9 @@ def test_the_two_special_bytes_are_escaped():
 def test_a_stream_may_be_split_at_any_byte(frames):
     stream = b"".join(map(encode, frames))
     for cut in range(len(stream)):
-        reader = Reader()
+        reader = Deframer()
         assert reader.feed(stream[:cut]) + reader.feed(stream[cut:]) == frames
-    reader = Reader()
+    reader = Deframer()
     assert [frame for byte in stream for frame in reader.feed(bytes([byte]))] == frames
 
 
@@ -42,11 +42,11 @@ def test_a_stream_may_be_split_at_any_byte(frames):
     ],
 )
 def test_what_is_no_data_frame_is_left_out_and_spares_the_next(noise):
-    assert Reader().feed(noise + b"\xc0\x00one\xc0\x00two\xc0") == [b"one", b"two"]
+    assert Deframer().feed(noise + b"\xc0\x00one\xc0\x00two\xc0") == [b"one", b"two"]
 
 
 def test_a_frame_that_never_ends_takes_bounded_memory():
-    reader, piece = Reader(), bytes(50_000)
+    reader, piece = Deframer(), bytes(50_000)
     tracemalloc.start()
     try:
         assert reader.feed(b"\xc0") == [] and not any(reader.feed(piece) for _ in range(1_000))

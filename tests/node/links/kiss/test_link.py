@@ -14,7 +14,7 @@ import pytest
 from turncast.node import MemorySource, MemoryStore, Modem, receive, send
 from turncast.node.core import MILLISECOND
 from turncast.node.links.kiss import link as kiss_link
-from turncast.node.links.kiss.framing import Reader, encode
+from turncast.node.links.kiss.framing import Deframer, encode
 from turncast.node.links.kiss.link import KissLink
 
 BEACON = bytes.fromhex("82a0a4a64040e0 9c608682989863 03 f0") + b">somebody else"
@@ -50,7 +50,7 @@ class Hub:
     async def _serve(self, reader, writer):
         self._writers.append(writer)
         self.streams.append(stream := bytearray())
-        frames = Reader()
+        frames = Deframer()
         with contextlib.suppress(ConnectionError):
             while data := await reader.read(500):
                 stream += data
