@@ -1,5 +1,6 @@
 """A seeded, half-duplex broadcast medium, and the proxies that put it between real processes."""
 
+from turncast.channel.access import Csma, DutyCycle, Tdma
 from turncast.channel.air.medium import Medium
 from turncast.channel.events import Aired, Fate, SideAired, Summary
 from turncast.channel.loss import Bernoulli, BitErrors, Fades, GilbertElliott, LossTable, LossTrace
@@ -22,8 +23,10 @@ __all__ = [
     "Bernoulli",
     "BitErrors",
     "Change",
+    "Csma",
     "DelayTable",
     "Direction",
+    "DutyCycle",
     "Fades",
     "Fate",
     "GilbertElliott",
@@ -40,4 +43,5 @@ __all__ = [
     "SideAired",
     "SideSettings",
     "Summary",
+    "Tdma",
 ]

@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
+from turncast.channel.access import Access, DutyCycle, Modulation
 from turncast.channel.loss import Bernoulli, Loss, check_probability
 from turncast.channel.step_table import StepTable
 
@@ -238,7 +239,7 @@ class MediumSettings:
     Rates belong to transmitters, since one broadcast frame has one airtime on all links.
     """
 
-    rate: Rate  # R
+    rate: Rate | Modulation  # R
     links: tuple[LinkSettings, ...] | Graph
     seed: int = 0
     ack_rate: Rate | None = None  # every receiver's transmitter; None means `rate`, with its changes
@@ -252,6 +253,10 @@ class MediumSettings:
     mtu: int | None = None  # a longer frame is dropped; `overhead` does not count
     side: SideSettings | None = None
     notices: bool = False  # stations are told when their frames have left, as in notices.py
+    access: Access | None = None  # None takes the air at once
+    duty_cycle: DutyCycle | None = None
+    common_loss: Loss | None = None  # of the sender's frames, at all their listeners at once
+    ack_common_loss: Loss | None = None  # the same for each receiver's, with draws of its own
 
     def __post_init__(self) -> None:
         if self.receivers < 1:
@@ -270,6 +275,10 @@ class MediumSettings:
         for name, rate in (("rate", self.rate), ("ack_rate", self.ack_rate)):
             if isinstance(rate, int) and rate <= 0:
                 raise ValueError(f"{name} = {rate} cannot carry anything. Give a rate above 0.")
+        if not isinstance(self.rate, Rate) and (
+            self.rate_changes or (self.ack_rate_changes and not self.ack_rate)
+        ):
+            raise ValueError("A modulation has no rate to change. Give a rate, or leave out its changes.")
         if self.duplex not in ("half", "full"):
             raise ValueError(f'duplex = {self.duplex!r} is unknown. Write "half" or "full".')
         _check_not_negative(

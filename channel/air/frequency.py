@@ -8,25 +8,31 @@ what else was on the air there.
 So a start time that has passed can be honoured for as long as the frame would have changed nothing
 that `advance` has already settled. That is what hides the host's jitter inside the propagation delay.
 
+A modem may hold frames back. What its `Clearance` allows is known at once. With CSMA, the frames wait in a
+`Contender`, and `advance` also makes its attempts as their times come.
+
 A frame costs one step for each link that leaves its station, however many stations there are.
 """
 
 import heapq
+import itertools
 from bisect import bisect_left
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from itertools import repeat
 from operator import itemgetter
 from typing import Any, TypeAlias
 
-from turncast.channel.air.impairments import Passage, Path
+from turncast.channel.access import Csma
+from turncast.channel.air.clearance import Clearance
+from turncast.channel.air.csma import Contender
+from turncast.channel.air.impairments import Passage, Path, random_stream
 from turncast.channel.air.ledger import Ledger
 from turncast.channel.air.listener import NEVER, Interference, Listener
 from turncast.channel.air.transmitter import Transmitter
 from turncast.channel.events import Aired, Event, Fate, LateStart, SideAired
 from turncast.channel.notices import sent_notice
-from turncast.channel.settings import SECOND, MediumSettings
+from turncast.channel.settings import SECOND, Direction, MediumSettings
 from turncast.channel.timing import Timing
 
 # Link time of the hand-over, the station that gets the frame, the frame, and the station that sent it.
@@ -58,9 +64,19 @@ class _Arrivals:
 
 
 @dataclass(slots=True)
+class _Offer:
+    """Frames that join a contender's queue at their stamp."""
+
+    frames: Sequence[bytes]
+
+
+@dataclass(slots=True)
 class _Station:
     transmitter: Transmitter
     listener: Listener
+    clearance: Clearance
+    contender: Contender | None
+    common: Path | None  # what its frames meet before any link
     paths: dict[int, Path] = field(default_factory=dict)  # by listener, in rising order
     named: tuple[int, ...] | None = None  # the listeners, if its records have to name them
     numbered: int = 0  # frames offered so far
@@ -94,6 +110,7 @@ class Frequency:
         # Entries are [time, listener, source, frame number, what]. The first four are unique and follow
         # from link time alone, which makes the order of events independent of the order of calls.
         self._agenda: list[list[Any]] = []
+        self._offers = itertools.count(1)
 
     @property
     def deadline(self) -> int | None:
@@ -105,21 +122,29 @@ class Frequency:
             frames = [each for each in frames if len(each) <= mtu]
         if not frames:
             return
+        if contender := self._stations[station].contender:
+            contender.last_stamp = max(start, contender.last_stamp)
+            self._plan(contender.last_stamp, station, _Offer(list(frames)))
+            return
         transmitter = self._stations[station].transmitter
-        wanted = max(start, transmitter.free_at)
+        wanted, _ = self._grant(station, max(start, transmitter.free_at), frames[:1])
         earliest = self._earliest(station, wanted, len(frames[0]) + self._settings.overhead)
         offered = max(start, earliest)
         if not transmitter.admits(offered):
             self._refuse(station, offered, frames, Fate.QUEUE_FULL)
             return
-        if self._is_late(wanted, earliest):
-            self.late_frames += len(frames)
-            self._report(LateStart(self.now, station, start, earliest, len(frames)))
-        start = max(wanted, earliest)
+        self._note_if_late(station, start, wanted, earliest, len(frames))
+        start, first = max(wanted, earliest), 0
         most = RECORD_FRAMES if self._record is Aired else len(frames)  # a turn is logged whole
-        for first in range(0, len(frames), most):
-            self._air(station, start, list(frames[first : first + most]))
-            start = transmitter.free_at
+        while first < len(frames):
+            run = list(frames[first : first + most])
+            granted, allowed = self._grant(station, start, run)
+            if allowed:
+                self._air(station, granted, run[:allowed])
+                start = transmitter.free_at
+            else:
+                self._refuse(station, offered, run[:1], Fate.TOO_LONG)
+            first += allowed or 1
 
     def _notify_sent(self, station: int, time: int, frames: int) -> None:
         if self._settings.notices:
@@ -139,6 +164,10 @@ class Frequency:
                 heapq.heappop(agenda)
                 if type(what) is _Run:
                     self._settle(time, what)
+                elif type(what) is _Offer:
+                    self._enqueue(source, time, what.frames)
+                elif type(what) is Contender:
+                    self._contend(source, time, what)
                 else:
                     deliveries += what
                 continue
@@ -170,12 +199,53 @@ class Frequency:
 
     def abandon(self) -> None:
         agenda, self._agenda = sorted(self._agenda), []
-        for *_, what in agenda:
+        for _, _, source, _, what in agenda:
             if type(what) is _Arrivals:
                 for index in what.pending:
                     what.passage.mark(index, Fate.IN_FLIGHT)
             elif type(what) is _Run:
                 self._settle(self.now, what)
+            elif type(what) is _Offer:
+                self._refuse(source, self.now, what.frames, Fate.QUEUE_FULL)
+            while type(what) is Contender and what.waiting:
+                self._refuse(source, self.now, what.take(len(what.frames)), Fate.QUEUE_FULL)
+
+    def _plan(self, time: int, station: int, what: _Offer | Contender) -> None:
+        """At one instant, all that is heard comes first. A station's attempt comes before its offers."""
+        number = next(self._offers) if isinstance(what, _Offer) else 0
+        heapq.heappush(self._agenda, [time, len(self._stations) + 1, station, number, what])
+
+    def _enqueue(self, station: int, stamp: int, frames: Sequence[bytes]) -> None:
+        source = self._stations[station]
+        assert source.contender is not None
+        if not source.transmitter.admits(stamp, source.contender.waiting):
+            self._refuse(station, stamp, frames, Fate.QUEUE_FULL)
+            return
+        if not source.contender.waiting:
+            self._plan(max(stamp, source.transmitter.free_at), station, source.contender)
+        source.contender.offer(stamp, frames)
+
+    def _contend(self, station: int, time: int, contender: Contender) -> None:
+        granted, allowed = self._grant(station, time, contender.frames[:RECORD_FRAMES])
+        if not allowed:
+            self._refuse(station, time, contender.take(1), Fate.TOO_LONG)
+        elif (again := granted if granted > time else contender.next_try(time)) > time:
+            time = again
+        else:
+            frames = contender.take(allowed)
+            earliest = self._earliest(station, time, len(frames[0]) + self._settings.overhead)
+            self._note_if_late(station, time, time, earliest, len(frames))
+            self._air(station, max(time, earliest), frames)
+            time = self._stations[station].transmitter.free_at
+        if contender.waiting:
+            self._plan(time, station, contender)
+
+    def _grant(self, station: int, start: int, frames: Sequence[bytes]) -> tuple[int, int]:
+        source = self._stations[station]
+        if not source.clearance:
+            return start, len(frames)
+        sizes = [len(frame) + self._settings.overhead for frame in frames]
+        return source.clearance.grant(source.transmitter, start, sizes)
 
     def _take_undisturbed(
         self, what: _Arrivals, listener: int, source: int, now: int, deliveries: list[Delivery]
@@ -190,7 +260,13 @@ class Frequency:
         due = pending[:last:-1]
         del pending[last + 1 :]
         times = [edges[index + 1] + delay for index in due]
-        deliveries += zip(times, repeat(listener), map(frames.__getitem__, due), repeat(source), strict=False)
+        deliveries += zip(
+            times,
+            itertools.repeat(listener),
+            map(frames.__getitem__, due),
+            itertools.repeat(source),
+            strict=False,
+        )
         return True
 
     def _earliest(self, station: int, start: int, size: int) -> int:
@@ -205,16 +281,22 @@ class Frequency:
         for k, path in source.paths.items():
             listener = self._stations[k].listener
             settled = max(unheard_since, listener.heard_until) if listener.arrivals else unheard_since
+            if contender := self._stations[k].contender:
+                settled = max(settled, contender.idle_at + 1)
             earliest = max(earliest, settled - path.delay_at(start))
         if interference := source.listener.interference:
             earliest = max(earliest, interference.heard_until)
         return earliest
 
-    def _is_late(self, wanted: int, earliest: int) -> bool:
+    def _note_if_late(self, station: int, stamp: int, wanted: int, earliest: int, frames: int) -> None:
         if self._timing is None:
             # With no host to blame, a radio that has just been listening simply turns around first.
-            return wanted < min(earliest, self.now)
-        return earliest - wanted > (self._timing.guard if self._timing.strict else 0)
+            late = wanted < min(earliest, self.now)
+        else:
+            late = earliest - wanted > (self._timing.guard if self._timing.strict else 0)
+        if late:
+            self.late_frames += frames
+            self._report(LateStart(self.now, station, stamp, earliest, frames))
 
     def _air(self, station: int, start: int, frames: Sequence[bytes]) -> None:
         settings, source = self._settings, self._stations[station]
@@ -229,13 +311,20 @@ class Frequency:
             interference.forget(station, stale)
             interference.add(station, start, end)
 
+        source.clearance.spend(start, end)
+        fates = bytes(source.common.carry(edges, sizes, frames).fates) if source.common else None
         passages, settled = [], end
         for listener, path in source.paths.items():
-            passage = path.carry(edges, sizes, frames)
+            passage = path.carry(edges, sizes, frames, fates)
             passages.append(passage)
             settled = max(settled, end + max(passage.delays))
             self._stations[listener].listener.expect(station, passage, stale)
             self._await_arrivals(station, listener, passage)
+        if source.contender:
+            source.contender.sent(start, end, settled - end, stale)
+            for listener, passage in zip(source.paths, passages, strict=True):
+                if hearer := self._stations[listener].contender:
+                    hearer.sense(passage, source.contender.keyed_at, stale)
         # The digest takes a station's runs in the order they were sent, even if the delay has fallen.
         source.settled_by = settled = max(settled, source.settled_by)
         self.memory = max(self.memory, settled - start + SECOND)
@@ -252,8 +341,9 @@ class Frequency:
         if not steady:
             pending.sort(key=lambda index: (edges[index + 1] + delays[index], index), reverse=True)
         first, numbered = pending[-1], self._stations[source].numbered
-        orderly = steady and passage.holds is None and not passage.doubled
-        arrivals = _Arrivals(passage, numbered, pending, orderly)
+        # With CSMA, the listener may yet decide to talk among them.
+        plain = passage.holds is None and not passage.doubled and not self._stations[listener].contender
+        arrivals = _Arrivals(passage, numbered, pending, steady and plain)
         due = edges[first + 1] + delays[first]
         heapq.heappush(self._agenda, [due, listener, source, numbered + first, arrivals])
 
@@ -292,7 +382,9 @@ def _stations(
     graph, interference = settings.graph, Interference()
     links_in = Counter(listener for _, listener in graph.links)
     stations = [
-        _Station(transmitter, Listener(k, links_in[k], interference if k in graph.interferers else None))
+        _station(
+            settings, transmitter, Listener(k, links_in[k], interference if k in graph.interferers else None)
+        )
         for k, transmitter in enumerate(transmitters)
     ]
     for source, listener in sorted(graph.links):
@@ -302,6 +394,16 @@ def _stations(
         if tuple(station.paths) != tuple(record.usual_listeners(k, len(station.paths))):
             station.named = tuple(station.paths)
     return stations
+
+
+def _station(settings: MediumSettings, transmitter: Transmitter, listener: Listener) -> _Station:
+    name, contender = f"station {listener.station}", None
+    if isinstance(settings.access, Csma):
+        turnaround = settings.turnaround if settings.duplex == "half" else 0
+        contender = Contender(settings.access, turnaround, random_stream(settings.seed, name, "access"))
+    loss = settings.ack_common_loss if listener.station else settings.common_loss
+    common = Path(Direction(0, loss), settings.seed, f"{name}/common") if loss else None
+    return _Station(transmitter, listener, Clearance(settings, listener.station), contender, common)
 
 
 def _stream_name(source: int, listener: int, *, side: bool) -> str:

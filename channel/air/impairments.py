@@ -7,7 +7,7 @@ frame, lost or not, so switching one on changes no other's draws.
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from random import Random
 from typing import TypeAlias
 
@@ -15,7 +15,7 @@ from turncast.channel.events import Fate
 from turncast.channel.loss import Bernoulli, Fades, Loss, LossTable
 from turncast.channel.settings import DelayTable, Direction, Outage
 
-_DELIVERED, _ERASED, _OUTAGE = ord(Fate.DELIVERED), ord(Fate.ERASED), ord(Fate.OUTAGE)
+_ALL_WELL, _ERASED, _OUTAGE = Fate.DELIVERED.encode(), ord(Fate.ERASED), ord(Fate.OUTAGE)
 _RANK = {ord(fate): rank for rank, fate in enumerate(Fate)}
 
 
@@ -42,6 +42,11 @@ class Passage:
 
 
 Impairment: TypeAlias = Callable[[Passage], None]
+
+
+def random_stream(seed: int, name: str, purpose: str) -> Random:
+    # Only `Random.random` is ever called: it alone is promised to repeat across Python versions.
+    return Random(f"{seed}/{name}/{purpose}")
 
 
 def erasures(schedule: Sequence[tuple[int, Loss]], stream: Callable[[str], Random]) -> Impairment:
@@ -152,10 +157,7 @@ class Path:
     """One direction of one link at work: its delay over time, and its impairments."""
 
     def __init__(self, direction: Direction, seed: int, name: str) -> None:
-        def stream(purpose: str) -> Random:
-            # Only `Random.random` is ever called: it alone is promised to repeat across Python versions.
-            return Random(f"{seed}/{name}/{purpose}")
-
+        stream = partial(random_stream, seed, name)
         changes = sorted(direction.changes, key=lambda change: change.at)
         self._steps = [(0, direction.first_delay, False)]
         self._steps += [(c.at, c.delay, c.ramp) for c in changes if c.delay is not None]
@@ -187,10 +189,13 @@ class Path:
                 return delay + (target - delay) * (time - since) // (until - since)
         return delay
 
-    def carry(self, edges: Sequence[int], sizes: Sequence[int], frames: Sequence[bytes]) -> Passage:
+    def carry(
+        self, edges: Sequence[int], sizes: Sequence[int], frames: Sequence[bytes], fates: bytes | None = None
+    ) -> Passage:
+        """`fates` are those with which the frames enter the link, if some are lost already."""
         count = len(frames)
         delays = [self._steps[0][1]] * count if self._steady else list(map(self.delay_at, edges[:-1]))
-        passage = Passage(edges, sizes, frames, delays, bytearray((_DELIVERED,)) * count)
+        passage = Passage(edges, sizes, frames, delays, bytearray(fates or _ALL_WELL * count))
         for impair in self._chain:
             impair(passage)
         return passage

@@ -147,9 +147,9 @@ class Medium:
 
 def transmitters(settings: MediumSettings) -> list[Transmitter]:
     """One for each station."""
-    rate, changes = settings.ack_rate, settings.ack_rate_changes
-    if rate is None:
-        rate, changes = settings.rate, settings.rate_changes + changes
+    rate, changes = settings.ack_rate or settings.rate, settings.ack_rate_changes
+    if settings.ack_rate is None:
+        changes = settings.rate_changes + changes
     sender = Transmitter(settings.rate, settings.rate_changes, settings.queue)
     return [sender, *(Transmitter(rate, changes, settings.queue) for _ in range(settings.receivers))]
 

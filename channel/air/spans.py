@@ -41,6 +41,11 @@ class Spans:
         index = bisect_right(self._ends, start)
         return index < len(self._starts) and self._starts[index] < end
 
+    def first_gap(self, time: int) -> int:
+        """The first instant from `time` on that is not in the set."""
+        index = bisect_right(self._ends, time)
+        return self._ends[index] if index < len(self._starts) and self._starts[index] <= time else time
+
     def within(self, start: int, end: int) -> list[tuple[int, int]]:
         """The parts of an interval that are in the set."""
         if start >= self.end:

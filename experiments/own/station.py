@@ -13,6 +13,7 @@ from typing import Any
 
 from turncast.channel.air.transmitter import airtime
 from turncast.experiments.own.code import brief
+from turncast.model.lora import Lora
 from turncast.node.core import SECOND
 
 _FOR_EVER = 1 << 60  # nanoseconds, which are 36 years
@@ -27,6 +28,7 @@ class StationSettings:
     protocol: str  # its name alone: the code comes from whoever starts the station
     receivers: int
     rate: int
+    lora: str | None = None  # the settings that give the airtime, in place of `rate`
     overhead: int
     mtu: int  # what the protocol is told
     longest_frame: int  # what it may send, which is more if the scenario has no mtu
@@ -35,7 +37,8 @@ class StationSettings:
     seed: str | None  # in hex; without it, every run draws its own
 
     def airtime(self, size: int) -> int:
-        return airtime(size + self.overhead, self.rate)
+        size += self.overhead
+        return Lora.parse(self.lora).airtime(size) if self.lora else airtime(size, self.rate)
 
 
 @dataclass(slots=True)

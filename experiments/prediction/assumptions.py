@@ -15,6 +15,10 @@ def broken_by_channel(scenario: Scenario, *, fades: bool = False) -> tuple[str, 
         found.append("A receiver lacks a link from or to the sender; the model assumes that all have both.")
     for link in {id(link): link for link in scenario.links}.values():
         found += [*_broken(link.forward, "data frames", fades), *_broken(link.back, "ACKs", fades)]
+    if scenario.common_loss_of(0):
+        found.append("Receivers share a common loss; the model assumes that each loses frames by itself.")
+    if scenario.access != "none" or scenario.duty_cycle:
+        found.append("The modems hold frames back; the model assumes that a burst goes at once.")
     if scenario.rates.trace or scenario.ack_rates.trace:
         found.append("The rate follows a trace; the model assumes a constant rate.")
     elif not (scenario.rates.steady and scenario.ack_rates.steady):

@@ -44,6 +44,21 @@ def delays(direction: Direction, starts: Times) -> Ints:
     return result
 
 
+def delay_range(direction: Direction, starts: Ints, ends: Ints) -> tuple[Ints, Ints]:
+    """Bounds on the delay of frames that are sent in each of these spans."""
+    first, last = delays(direction, starts), delays(direction, ends)
+    least, most = np.minimum(first, last), np.maximum(first, last)
+    if isinstance(table := direction.delay, DelayTable):
+        rows, _ = _columns(table)
+        begun = [
+            t // table.period * len(rows) + np.searchsorted(rows, t % table.period, "right")
+            for t in (starts, ends)
+        ]
+        many = begun[1] - begun[0] > 1
+        least[many], most[many] = min(direction.delays), max(direction.delays)
+    return least, most
+
+
 def tabled(table: DelayTable | LossTable, times: Times) -> NDArray[Any]:
     """The table's value at each time."""
     starts, values = _columns(table)

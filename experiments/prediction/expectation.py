@@ -17,6 +17,7 @@ from turncast.experiments.prediction.fades import (
     patience,
     planned_loss,
     timeout,
+    with_common_loss,
 )
 from turncast.experiments.prediction.side_schedule import sharing_terms, sharing_time
 from turncast.experiments.scenario.definition import Scenario
@@ -131,9 +132,9 @@ def _in_cluster(alone: "Prediction") -> "ClusterPrediction | None":
 def model_links(scenario: Scenario) -> tuple[Link, ...]:
     """Each receiver's link, reduced to its mean losses."""
 
-    def loss(direction: Direction) -> float:
+    def loss(direction: Direction, station: int) -> float:
         # A corrupted frame fails its checksum, which makes it one more independent erasure.
-        erased = planned_loss(direction.loss)
+        erased = with_common_loss(scenario, station, planned_loss(direction.loss))
         mean = erased + (1 - erased) * direction.corrupt
         return mean if mean < 1 else _DEAD_LINK
 
@@ -145,7 +146,7 @@ def model_links(scenario: Scenario) -> tuple[Link, ...]:
 
     distinct = {id(link): link for link in scenario.links}
     links = {
-        key: Link(loss(each.forward), loss(for_acks(each.back)), scenario.field_bits)
+        key: Link(loss(each.forward, 0), loss(for_acks(each.back), 1), scenario.field_bits)
         for key, each in distinct.items()
     }
     return tuple(links[id(link)] for link in scenario.links)

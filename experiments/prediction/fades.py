@@ -6,12 +6,12 @@ from turncast.channel import Fades as TimedFades
 from turncast.channel import GilbertElliott, LossTable, LossTrace
 from turncast.channel.loss import Loss
 from turncast.experiments.scenario.definition import Scenario
+from turncast.experiments.scenario.modems import MAX_TIMEOUT, forced_silence
 from turncast.model.broadcast import Broadcast
 from turncast.model.fading.links import Fades, FadingBroadcast
 from turncast.node.settings import default_timeout
 
 _FALSE_ALARM = 1e-9
-MAX_TIMEOUT = 10**15
 
 
 def has_fades(loss: Loss) -> bool:
@@ -29,10 +29,19 @@ def planned_loss(loss: Loss) -> float:
     return next((each for each in loss.values if each < 1), 1.0) if isinstance(loss, LossTable) else loss.mean
 
 
+def with_common_loss(scenario: Scenario, station: int, loss: float) -> float:
+    """The mean loss of a station's frames, on a link that loses this much by itself."""
+    common = scenario.common_loss_of(station)
+    return loss + (1 - loss) * common.mean if common else loss
+
+
 def fading_broadcast(scenario: Scenario, broadcast: Broadcast) -> FadingBroadcast | None:
-    """None if no link has fades, or if the sender never pauses, which the model with fades leaves out."""
+    """None if no link has fades. The model with fades also leaves out a common loss, and a sender that never
+    pauses.
+    """
     continuous = scenario.scheme == "round-robin" and scenario.duplex == "full"
-    if continuous or not any(has_fades(link.loss) or has_fades(link.ack_loss) for link in scenario.links):
+    fading = any(has_fades(link.loss) or has_fades(link.ack_loss) for link in scenario.links)
+    if continuous or scenario.common_loss_of(0) or not fading:
         return None
     pairs = list(zip(scenario.links, broadcast.links, strict=True))
     return FadingBroadcast(
@@ -48,12 +57,14 @@ def patience(scenario: Scenario, shortest_burst: int, *, told: bool = False) -> 
     Only the policy that is told of fades allows for them. The others know the mean loss, as in the paper.
     """
 
-    def again(loss: Loss) -> float:
+    def again(loss: Loss, station: int) -> float:
         knows = told or scenario.policy == "optimal-fades"
-        return _fades(loss, 0.0, loss.mean).persistence if knows and has_fades(loss) else planned_loss(loss)
+        own = _fades(loss, 0.0, loss.mean).persistence if knows and has_fades(loss) else planned_loss(loss)
+        return with_common_loss(scenario, station, own)
 
     unheard = max(
-        1 - (1 - again(link.ack_loss)) * (1 - again(link.loss) ** shortest_burst) for link in scenario.links
+        1 - (1 - again(link.ack_loss, 1)) * (1 - again(link.loss, 0) ** shortest_burst)
+        for link in scenario.links
     )
     return 2 + math.ceil(math.log(_FALSE_ALARM) / math.log(min(max(unheard, _FALSE_ALARM), 0.999)))
 
@@ -72,9 +83,9 @@ def timeout(scenario: Scenario, wait: int) -> int:
     Unless the scenario states one, it outlasts all but one in 10^9 of the fades that run on time.
     """
     losses = [loss for link in scenario.links for loss in (link.loss, link.ack_loss)]
-    spells = [loss.bad for loss in losses if isinstance(loss, TimedFades)]
+    spells = [loss.bad for loss in (*losses, scenario.common_loss) if isinstance(loss, TimedFades)]
     longest = min(round(-math.log(_FALSE_ALARM) * max(spells, default=0)), MAX_TIMEOUT)
-    return scenario.timeout or max(default_timeout(wait), longest)
+    return scenario.timeout or max(default_timeout(wait), longest, forced_silence(scenario))
 
 
 def _fades(loss: Loss, corrupt: float, mean: float) -> Fades:

@@ -3,19 +3,24 @@
 The ideal sender never pauses, uses a perfect code and knows when to stop. So a receiver is done after n
 frames if it has heard enough of them, and the chance of that comes from the characteristic function of the
 count. That serves ten frames and ten billion alike, and involves no random draw.
+
+A common loss is the same luck for all receivers. So it is taken at its mean for them, and what its luck costs
+a single listener is added.
 """
 
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from turncast.channel import BitErrors, Direction, Fades, GilbertElliott, LossTable, LossTrace
+from turncast.channel import BitErrors, Direction, Fades, GilbertElliott, LossTable, LossTrace, Tdma
 from turncast.experiments.prediction import course
+from turncast.experiments.scenario.consistency import frame_sizes
 from turncast.experiments.scenario.definition import Scenario
+from turncast.experiments.scenario.modems import tdma_cycle
 from turncast.model.erasures import Floats
 from turncast.node.core import SECOND
 
@@ -47,6 +52,7 @@ class _Steps:
     done: Floats  # the end of its last
     stride: int
     size: int  # of a frame on the air
+    spared: Floats | float = 1.0  # the share of its frames that the common loss leaves
 
 
 def limit(scenario: Scenario, size: int, frame: int, start: int = 0) -> Limit | None:
@@ -61,8 +67,10 @@ def limit(scenario: Scenario, size: int, frame: int, start: int = 0) -> Limit | 
     frames = 2 * needed + 64
     while frames < _MOST_FRAMES * (needed + 64):
         steps = _steps(scenario, frames, frame + scenario.overhead, start)
-        if found := _mean_finish(ways, steps, needed, shared=scenario.side is not None):
-            end, idle = found
+        common, luck = _common_loss(scenario, steps, needed)
+        found = _mean_finish(ways, replace(steps, spared=common), needed, shared=scenario.side is not None)
+        if found and luck is not None:
+            end, idle = found[0] + luck, found[1]
             return Limit((end - start + scenario.turnaround) / SECOND, (idle + scenario.turnaround) / SECOND)
         frames *= 2 if steps.stride == 1 else 4
     return None
@@ -75,6 +83,16 @@ def capacity(scenario: Scenario, seconds: float, start: int = 0) -> float:
     """
     if scenario.out_of_range:
         return 0
+    common = 1 - scenario.common_loss.mean
+    shares = [1.0] + [
+        (seconds * SECOND // period * allowed + min(seconds * SECOND % period, allowed)) / (seconds * SECOND)
+        for allowed, period in _allowances(scenario)
+        if seconds
+    ]
+    return _capacity_of_links(scenario, seconds, start) * common * min(shares)
+
+
+def _capacity_of_links(scenario: Scenario, seconds: float, start: int) -> float:
     ways = {id(link): link.forward for link in scenario.links}
     links, lost = (
         ([ways[id(k)] for k in scenario.links], math.prod) if scenario.side else ([*ways.values()], max)
@@ -102,10 +120,41 @@ def _steps(scenario: Scenario, frames: int, size: int, start: int) -> _Steps:
     stride = -(-frames // _MOST_STEPS)
     firsts = np.arange(-(-frames // stride)) * float(stride)
     starts, ends, done = (
-        course.time_to_send(scenario, 8 * size * (firsts + offset), start, 8 * size)
+        _time_to_send(scenario, firsts + offset, size, start)
         for offset in (stride // 2, stride // 2 + 1, stride)
     )
     return _Steps(starts, ends, done, stride, size)
+
+
+def _time_to_send(scenario: Scenario, frames: Floats, size: int, start: int) -> Floats:
+    """When so many frames have been sent. Frames of the right sizes could use all of a slot or a budget."""
+    bits = scenario.lora.airtime(size) * scenario.rate / SECOND if scenario.lora else 8 * size
+    times = course.time_to_send(scenario, bits * frames, start, math.ceil(bits))
+    airtimes = bits * frames * SECOND / scenario.rates.highest
+    for allowed, period in _allowances(scenario):
+        waits = np.maximum(np.ceil(airtimes / allowed - 1e-9) - 1, 0)
+        times = np.maximum(times, start + airtimes + waits * (period - allowed))
+    return times
+
+
+def _allowances(scenario: Scenario) -> Iterator[tuple[int, int]]:
+    """So much airtime in so long a period, by each rule of the sender's modem."""
+    if scenario.duty_cycle:
+        yield scenario.duty_cycle.budget, scenario.duty_cycle.window
+    if isinstance(tdma := scenario.access_rule, Tdma):
+        lone_frame = scenario.airtime(scenario.mtu or frame_sizes(scenario)[0])
+        yield min(max(tdma.slot_time - tdma.guard, lone_frame), tdma.slot_time), tdma_cycle(scenario)
+
+
+def _common_loss(scenario: Scenario, steps: _Steps, needed: int) -> tuple[Floats | float, float | None]:
+    """The share of each step that it spares, and the time that its luck adds. None if `steps` are too few."""
+    if not (loss := scenario.common_loss_of(0)):
+        return 1.0, 0.0
+    lossy, clean = Direction(0, loss), Direction(0)
+    spared = _share_heard(lossy, steps)
+    by_luck = _mean_finish(Counter([(lossy, clean)]), steps, needed, shared=False)
+    at_its_mean = _mean_finish(Counter([(clean, clean)]), replace(steps, spared=spared), needed, shared=False)
+    return spared, by_luck[0] - at_its_mean[0] if by_luck and at_its_mean else None
 
 
 def _mean_finish(
@@ -137,7 +186,7 @@ def _mean_finish(
 
 def _exposure(link: Direction, steps: _Steps) -> list[tuple[Model, slice, Floats]]:
     """Each loss model, with the steps that meet it, and how many frames of each are not sure to be lost."""
-    up: Floats = np.where(course.in_outage(link, steps.starts, steps.ends), 0.0, steps.stride)
+    up: Floats = np.where(course.in_outage(link, steps.starts, steps.ends), 0.0, steps.stride * steps.spared)
     parts: list[tuple[Model, slice, Floats]] = []
     for _, loss, part in course.loss_periods(link, steps.starts):
         frames, chance = up[part], loss.loss(steps.size) if isinstance(loss, BitErrors) else loss.mean
@@ -150,7 +199,12 @@ def _exposure(link: Direction, steps: _Steps) -> list[tuple[Model, slice, Floats
         if isinstance(loss, LossTrace):
             lost = np.diff(course.traced_losses(loss, np.arange(len(frames) + 1) * steps.stride))
             frames, chance = frames * (1 - lost / steps.stride), 0.0
-        parts.append((course.fades(loss, link.corrupt) or chance + (1 - chance) * link.corrupt, part, frames))
+        if chain := course.fades(loss, link.corrupt):
+            # The chain also steps for the frames that the common loss takes.
+            pace = min(1 / max(float(np.mean(steps.spared)), 1e-9), 1 / (chain.p + chain.r))
+            parts.append((replace(chain, p=chain.p * pace, r=chain.r * pace), part, frames))
+        else:
+            parts.append((chance + (1 - chance) * link.corrupt, part, frames))
     return parts
 
 

@@ -6,6 +6,7 @@ from functools import partial
 from itertools import accumulate
 from pathlib import Path
 
+from turncast.experiments.prediction.fades import with_common_loss
 from turncast.experiments.report import figures
 from turncast.experiments.report.documents import Page, is_our_page, replace_file
 from turncast.experiments.report.run_figures import (
@@ -253,7 +254,7 @@ def _losses(page: Page, run: SavedRun, judgement: Judgement, drawing: bool) -> N
 
 def _configured(run: SavedRun, source: int, listener: int) -> str:
     link = run.scenario.network.get((source, listener))
-    return f"{link.loss.mean:.2%}" if link else "no link"
+    return f"{with_common_loss(run.scenario, source, link.loss.mean):.2%}" if link else "no link"
 
 
 def _timing(page: Page, run: SavedRun) -> None:

@@ -1,5 +1,6 @@
 """The parts of a run's page that are about its stations: who hears whom, and what each one spent."""
 
+from turncast.experiments.prediction.fades import with_common_loss
 from turncast.experiments.report.documents import Page
 from turncast.experiments.report.network import draw_network, nearest
 from turncast.experiments.runs.saved_run import SavedRun
@@ -11,7 +12,9 @@ _MOST_ROWS = 16
 
 def add_network(page: Page, run: SavedRun) -> None:
     scenario = run.scenario
-    losses = {pair: link.loss.mean for pair, link in scenario.network.items()}
+    losses = {
+        pair: with_common_loss(scenario, pair[0], link.loss.mean) for pair, link in scenario.network.items()
+    }
     stations = scenario.receivers + 1
     drawn = nearest(stations, losses)
     page.heading("The network")
@@ -44,7 +47,11 @@ def add_links(page: Page, run: SavedRun) -> None:
     page.table(
         ["From", "To", "Loss", "Realised"],
         (
-            [*map(str, pair), f"{run.scenario.network[pair].loss.mean:.2%}", realised(*counts[pair])]
+            [
+                *map(str, pair),
+                f"{with_common_loss(run.scenario, pair[0], run.scenario.network[pair].loss.mean):.2%}",
+                realised(*counts[pair]),
+            ]
             for pair in sorted(busiest)
         ),
     )

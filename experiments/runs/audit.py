@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from turncast.channel.air.clearance import Clearance
 from turncast.channel.air.medium import transmitters
 from turncast.channel.air.transmitter import Transmitter
 from turncast.channel.events import Aired, Attached, Summary
@@ -20,6 +21,7 @@ from turncast.experiments.prediction.course import Flags
 from turncast.experiments.runs.attribution import Attribution
 from turncast.experiments.runs.checks import Findings, Intake, Pace, findings
 from turncast.experiments.runs.forecast import Frames
+from turncast.experiments.runs.sharing import Sharing
 from turncast.experiments.runs.way import Way
 from turncast.experiments.scenario.definition import Scenario, medium_settings
 from turncast.model.erasures import Ints
@@ -38,11 +40,12 @@ Spans = tuple[Ints, Ints]  # starts and ends, each in rising order
 class _Station:
     """What one station sent, and how far its own log has come."""
 
-    def __init__(self, transmitter: Transmitter) -> None:
-        self.transmitter = transmitter
+    def __init__(self, transmitter: Transmitter, clearance: Clearance) -> None:
+        self.transmitter, self.clearance = transmitter, clearance
         self.ways: list[Way] = []  # that leave it, in the order of their listeners
         self.ways_in: dict[int, Way] = {}  # by source
         self.attribution: Attribution | None = None  # if its log may leave open which of them a frame took
+        self.sharing: Sharing | None = None  # if it has several listeners
         self.pace = Pace()
         self.intake = Intake()
         self.logged_until = -1
@@ -78,17 +81,24 @@ class Audit:
         self._scenario = scenario
         medium = medium_settings(scenario, 0)
         leeway = (scenario.guard + round(_STRICT_LEEWAY * scenario.speed)) * (scenario.timing == "strict")
-        self._stations = stations = list(map(_Station, transmitters(medium)))
+        self._stations = stations = [
+            _Station(each, Clearance(medium, k)) for k, each in enumerate(transmitters(medium))
+        ]
         links = medium.graph.links
         if scenario.own_protocol:  # which is handed damaged frames too, so that they count as heard
             links = {pair: replace(way, corrupt=0.0) if way.corrupt else way for pair, way in links.items()}
-        self._ways = [Way(*pair, links[pair], leeway) for pair in sorted(links)]
+        self._ways = [
+            Way(*pair, links[pair], leeway, scenario.common_loss_of(pair[0])) for pair in sorted(links)
+        ]
         for way in self._ways:
             stations[way.source].ways.append(way)
             stations[way.listener].ways_in[way.source] = way
         for station in stations[1:]:
             if station.ways_in.keys() - {0} and not scenario.own_protocol:  # whose logs name every source
                 station.attribution = Attribution(list(station.ways_in.values()))
+        for k, station in enumerate(stations):
+            if len(station.ways) > 1:
+                station.sharing = Sharing(station.ways, scenario.common_loss_of(k))
         self._farthest = max(medium.graph.delays, default=0)
         self._now = self._longest_ack = self._frames = self._acks = 0
         self._channel_end = _NEVER
@@ -109,7 +119,8 @@ class Audit:
     def finish(self) -> Findings:
         self._examine(final=True)
         paces, intakes = [s.pace for s in self._stations], [s.intake for s in self._stations[1:]]
-        return findings(self._scenario, self._ways, paces, intakes)
+        sharings = {k: station.sharing for k, station in enumerate(self._stations) if station.sharing}
+        return findings(self._scenario, self._ways, paces, intakes, sharings)
 
     def _add_aired(self, aired: Aired) -> None:
         count, source = len(aired.ends), self._stations[aired.station]
@@ -138,6 +149,8 @@ class Audit:
         sizes = [size + overhead for size in aired.sizes] if overhead else aired.sizes
         source.transmitter.admits(_NEVER)  # forgets its queue
         source.pace.add(aired, source.transmitter.send(aired.start, sizes))
+        source.pace.uncleared += count - source.clearance.allows((aired.start, *aired.ends))
+        source.clearance.spend(aired.start, aired.ends[-1])
         source.starts.append(aired.start)
         source.starts.extend(aired.ends[:-1])
         source.ends.extend(aired.ends)
@@ -201,7 +214,13 @@ class Audit:
                     # Frames that the channel has not logged yet are due after these.
                     next_due = int(due[count:].min(initial=max(settled, station.unkeyed[-1]) + 1))
                     drowned = traffic.drowned(way, begins[:count], due[:count])
-                    way.examine(frames[:count], due[:count], drowned, next_due)
+                    if self._scenario.access == "csma":
+                        way.talked_over += traffic.talked_over(
+                            way, frames[:count], begins[:count], due[:count]
+                        )
+                    outcomes = way.examine(frames[:count], due[:count], drowned, next_due)
+                    if station.sharing:
+                        station.sharing.add(way.listener, outcomes)
                 if np.count_nonzero(due[count:] < settled) > _MOST_LAG:
                     way.end()
                 elif count < len(due):
@@ -236,10 +255,16 @@ class _Traffic:
             drowned |= overlaps(self._receivers_on_air) > overlaps(own)
         return drowned
 
+    def talked_over(self, way: Way, frames: Frames, begins: Ints, ends: Ints) -> int:
+        """How many of these receptions the listener began to transmit in, though their signal was there."""
+        keyed = self._on_air[way.listener][0]
+        during = np.searchsorted(keyed, ends) > np.searchsorted(keyed, begins, "right")
+        return int((during & ~course.in_outage(way.direction, frames.starts, frames.ends)).sum())
+
     def _arriving(self, way: Way) -> Spans:
         starts, ends = self._on_air[way.source]
-        first, last = (course.delays(way.direction, times) for times in (starts, ends))
-        return starts + np.minimum(first, last), ends + np.maximum(first, last)
+        least, most = course.delay_range(way.direction, starts, ends)
+        return starts + least, ends + most
 
     def _arriving_at(self, listener: int) -> Spans:
         if listener not in self._at:

@@ -1,7 +1,7 @@
 """What an audit found: expected against observed, and whether chance explains each difference."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Literal, NamedTuple
@@ -12,12 +12,13 @@ from turncast.channel import BitErrors
 from turncast.channel.events import Aired
 from turncast.experiments.prediction import course
 from turncast.experiments.runs.chance import Draws, dependence
+from turncast.experiments.runs.sharing import Sharing
 from turncast.experiments.runs.way import Way
 from turncast.experiments.scenario.definition import Scenario
 from turncast.node.events import Heard
 from turncast.node.quantities import format_time
 
-Subject = Literal["timing", "loss", "burstiness", "rank", "ACKs"]
+Subject = Literal["timing", "loss", "burstiness", "sharing", "access", "rank", "ACKs"]
 LOST = "were lost"
 
 
@@ -35,6 +36,7 @@ class _Alarms(NamedTuple):
 _FORWARD = _Alarms(1.1e-3, 2e-4, 4e-4, 1.25e-4)
 _BACK = _Alarms(5e-5, 5e-5, 2e-5, 2e-5)  # and again for the links among receivers
 _RANK = 5e-5
+_SHARING = 1e-4
 _JITTER = 2e-5  # in each direction
 _SHORT_FRAMES = 0.25  # of all frames, at most
 
@@ -80,6 +82,7 @@ class Pace:
     frames: int = 0
     off: int = 0
     too_long: int = 0  # for the scenario's mtu
+    uncleared: int = 0  # outside the station's TDMA slots, or beyond its duty cycle
     remark: str = ""
 
     def add(self, aired: Aired, edges: Sequence[int]) -> None:
@@ -117,6 +120,7 @@ def findings(
     ways: Sequence[Way],
     paces: Sequence[Pace],
     intakes: Sequence[Intake],
+    sharings: Mapping[int, Sharing],
 ) -> Findings:
     forward = [way for way in ways if way.source == 0]
     back = [way for way in ways if way.listener == 0]
@@ -129,9 +133,11 @@ def findings(
         if pace.too_long:
             counted = f"{'ACKs' if station else 'frames'} were carried, though longer than the mtu"
             checks.append(_certain("loss", station or None, counted, pace.frames, pace.too_long))
+    checks += _access(scenario, ways, paces)
     checks += _direction(forward, "frames", "loss", "burstiness", _FORWARD)
     checks += _direction(back, "ACKs", "ACKs", "ACKs", _BACK)
     checks += _direction(among, "overheard frames", "loss", "burstiness", _BACK)
+    checks += _shared_losses(sharings, checks.copy())
     checks += _ranks(scenario, intakes)
     notes = []
     if any(way.switches.count < way.losses.count / 2 for way in forward if way.hold and way.blur):
@@ -161,7 +167,7 @@ def _direction(
     ways: Sequence[Way], frames: str, loss: Subject, runs: Subject, alarms: _Alarms
 ) -> Iterator[Check]:
     switched = f"{frames} fared otherwise than the one before"
-    all_losses, all_switches, timely, count = Draws(), Draws(), 0, len(ways)
+    all_losses, all_switches, pooled, count = Draws(), Draws(), 0, len(ways)
     for way in ways:
         if not way.heard and not way.losses.count:
             continue
@@ -180,14 +186,46 @@ def _direction(
             *_stretch(way, loss, receiver, frames, alarms.stretch / count),
         )
         yield from _from(source, likeliest)
-        all_losses += losses
-        all_switches += way.switches
-        timely += 1
-    if timely > 1:
+        if not way.shares_loss:  # or else the links' draws are not independent, and cannot be pooled
+            all_losses += losses
+            all_switches += way.switches
+            pooled += 1
+    if pooled > 1:
         yield from _likeliest_cause(
             _losses(loss, None, frames, all_losses, alarms.pooled_loss),
             _drawn(runs, None, switched, all_switches, alarms.burstiness),
         )
+
+
+def _access(scenario: Scenario, ways: Sequence[Way], paces: Sequence[Pace]) -> Iterator[Check]:
+    """Whether the modems kept to their rules. The sender's checks are for no one receiver."""
+    rules = ["its TDMA slots"] * (scenario.access == "tdma") + ["its duty cycle"] * bool(scenario.duty_cycle)
+    for station, pace in enumerate(paces):
+        if pace.uncleared or (rules and pace.frames and not station):
+            counted = f"frames of station {station} did not keep to {' and '.join(rules)}"
+            yield _certain("access", station or None, counted, pace.frames, pace.uncleared)
+    for way in ways:
+        if way.talked_over:
+            counted = (
+                f"frames of station {way.source} were talked over by station {way.listener}, in spite of CSMA"
+            )
+            yield _certain("access", way.listener or None, counted, way.position, way.talked_over)
+
+
+def _shared_losses(sharings: Mapping[int, Sharing], others: Sequence[Check]) -> Iterator[Check]:
+    """For each station, the group of its listeners whose joint losses are the most surprising."""
+    groups = sum(len(sharing.groups) for sharing in sharings.values())
+    # A link that is wrong by itself is wrong in any group too.
+    explained = 2 * max((check.surprise for check in others if not check.passed), default=0)
+    for station, sharing in sharings.items():
+        found = []
+        for (*firsts, last), draws in sharing.groups.items():
+            listeners = f"{', '.join(map(str, firsts))} and {last}"
+            counted = f"frames of station {station} were lost to stations {listeners} at once"
+            found.append(_drawn("sharing", None, counted, draws, _SHARING / groups))
+        worst = max(found, key=lambda check: check.surprise, default=None)
+        if worst and worst.among and (worst.passed or worst.surprise > explained):
+            yield worst
 
 
 def _from(source: int | None, checks: Iterator[Check]) -> Iterator[Check]:

@@ -145,7 +145,7 @@ class Forecast:
         ]
         rows = zip(*(each.tolist() for each in (*passes, *moves, lost, seen)), strict=True)
         gg, bg, gb, bb = self._states
-        chances = []
+        chances: list[float] = []
         for pass_gg, pass_bg, pass_gb, pass_bb, p, r, common_p, common_r, was_lost, was_seen in rows:
             first, second = gg * p - bg * r, gb * p - bb * r
             gg, bg, gb, bb = gg - first, bg + first, gb - second, bb + second

@@ -7,11 +7,13 @@ a frame *blurs* which of some neighbours were lost, though not how many.
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from turncast.channel import Direction, GilbertElliott
 from turncast.channel.events import Fate
+from turncast.channel.loss import Loss
 from turncast.experiments.prediction.course import Flags
 from turncast.experiments.runs.chance import Draws
 from turncast.experiments.runs.forecast import Forecast, Frames
@@ -33,9 +35,24 @@ class Stretch:
     draws: Draws
 
 
+class Outcomes(NamedTuple):
+    """Of frames that have been examined."""
+
+    starts: Ints
+    ends: Ints
+    sizes: Ints
+    lost: Flags
+    alone: Floats  # the chance of that, without the common loss; NaN where it or the fate is not known
+
+
 class Way:
-    def __init__(self, source: int, listener: int, direction: Direction, leeway: int) -> None:
-        """`leeway` is how late the host may hand a frame over without anyone saying so."""
+    def __init__(
+        self, source: int, listener: int, direction: Direction, leeway: int, common: Loss | None
+    ) -> None:
+        """`leeway` is how late the host may hand a frame over without anyone saying so.
+
+        `common` is the loss that it shares with the other links of its station.
+        """
         self.source, self.listener, self.direction = source, listener, direction
         self.hold = direction.jitter + (direction.reorder_delay if direction.reorder else 0) + leeway
         self.position = 0  # the number of its station's first frame that has not been examined
@@ -51,9 +68,11 @@ class Way:
         self.stretches = 0  # their lengths, added up
         self.worst: Stretch | None = None
         self.ignored = 0  # handed over intact, says the channel, and yet not in the station's log
+        self.talked_over = 0  # times that its listener keyed up while it could sense a frame
         self.blur = 0  # the most frames that one arrival could be mistaken for
         self._last_due = -(2**62)
-        self._forecast = Forecast(direction)
+        self.shares_loss = common is not None
+        self._forecast = Forecast(direction, common)
 
     def log(self, times: Ints) -> None:
         """Arrivals from its station's log."""
@@ -71,7 +90,7 @@ class Way:
         cuts = np.flatnonzero(apart & (latest <= until))
         return int(cuts[-1]) + 1 if len(cuts) else 0
 
-    def examine(self, frames: Frames, due: Ints, drowned: Flags, next_due: int) -> None:
+    def examine(self, frames: Frames, due: Ints, drowned: Flags, next_due: int) -> Outcomes:
         """`drowned` frames met another transmission, so that their loss says nothing of the link."""
         count, order = len(due), np.argsort(due, kind="stable")
         rising = due[order]
@@ -97,13 +116,14 @@ class Way:
         del self.fates[:count]
 
         sharp = tested & ~blurred
-        foreseen, counted, chains, _ = self._forecast.chances(frames, lost, sharp)
+        foreseen, counted, chains, alone = self._forecast.chances(frames, lost, sharp)
         batch = _Batch(lost, tested, counted, chains)
         self.losses += batch.draws(0, count, slack)
         pairs = sharp[1:] & sharp[:-1]
         self.switches.add(np.where(lost[:-1], 1 - foreseen[1:], foreseen[1:])[pairs])
         self.switches.observed += int((pairs & (lost[1:] != lost[:-1])).sum())
         self._scan(batch, frames, slack + 2 * self.blur)
+        return Outcomes(frames.starts, frames.ends, frames.sizes, lost, np.where(sharp, alone, np.nan))
 
     def _match(self, due: Ints, next_due: int) -> tuple[Ints, int]:
         """The frames that arrived, and how many arrivals were taken for duplicates.

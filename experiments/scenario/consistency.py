@@ -7,6 +7,7 @@ from turncast.channel import BitErrors
 from turncast.channel.live.envelope import MAX_FRAME  # UDP's limit, less the emulator's envelope
 from turncast.channel.settings import MAX_CLUSTER, MAX_LINKS
 from turncast.experiments.scenario.definition import Scenario
+from turncast.experiments.scenario.modems import check_modems
 from turncast.experiments.scenario.schedule import schedule
 from turncast.node.quantities import format_time
 from turncast.node.settings import FILE_FIELDS, MAX_BLOCK_BYTES, Geometry
@@ -34,6 +35,7 @@ def check_scenario(scenario: Scenario, *, stations: bool = True) -> None:
     if stations and scenario.block_protocol:
         _check_mtu(scenario)
         _check_max_burst(scenario)
+    _check_modems(scenario, stations and not scenario.own_protocol)
     if scenario.side:
         _check_side(scenario)
     for link in {id(link): link for link in (*scenario.links, *scenario.network.values())}.values():
@@ -41,6 +43,7 @@ def check_scenario(scenario: Scenario, *, stations: bool = True) -> None:
             ("loss", link.loss),
             ("ack_loss", link.ack_loss),
             ("side_loss", scenario.side_loss),
+            ("common_loss", scenario.common_loss),
         ):
             if isinstance(loss, BitErrors) and loss.mean > 1 - 1e-6:
                 raise ValueError(
@@ -143,6 +146,22 @@ def _check_max_burst(scenario: Scenario) -> None:
         raise ValueError(
             f"max_burst = {format_time(scenario.max_burst, exact=True)} is shorter than "
             f"{'one frame' if coded else 'an uncoded block'}. Give at least {format_time(least, exact=True)}."
+        )
+
+
+def _check_modems(scenario: Scenario, stations: bool) -> None:
+    for name in ("ack_rate", "rate_changes", "ack_rate_changes") if scenario.lora else ():
+        if scenario.value(name):
+            raise ValueError(f'lora = "{scenario.lora}" gives every airtime. Leave out {name}, or lora.')
+    if not stations or scenario.choose:
+        check_modems(scenario, scenario.mtu, frame_sizes(scenario)[1] if stations else None)
+    else:
+        check_modems(scenario, *(min(size, scenario.mtu or size) for size in frame_sizes(scenario)))
+    continuous = scenario.scheme == "round-robin" and scenario.duplex == "full"
+    if stations and continuous and scenario.access == "csma":
+        raise ValueError(
+            'access = "csma" lets nobody answer round robin in full duplex, which never pauses. '
+            'Set duplex = "half".'
         )
 
 

@@ -13,8 +13,10 @@ from typing import Any, Literal, TypeVar
 from turncast.channel import (
     Bernoulli,
     Change,
+    Csma,
     DelayTable,
     Direction,
+    DutyCycle,
     Graph,
     LinkSettings,
     LossTrace,
@@ -24,12 +26,18 @@ from turncast.channel import (
     RateTable,
     RateTrace,
     SideSettings,
+    Tdma,
 )
+from turncast.channel.air.transmitter import airtime
 from turncast.channel.loss import Loss
 from turncast.channel.rate_schedule import RateSchedule
 from turncast.channel.settings import DEFAULT_QUEUE, MILLISECOND
 from turncast.experiments.scenario.keys import KEYS
 from turncast.experiments.scenario.link_tables import Pair
+from turncast.model.lora import Lora
+
+_USUAL_MTU = 1_500
+_GUARDS_IN_A_SLOT = 4  # of TDMA, as the time for frames beside the one that stays idle
 
 _T = TypeVar("_T")
 Values = dict[int, dict[str, Any]]  # by receiver, with the top level under 0
@@ -121,7 +129,9 @@ class Scenario(Link):
     ack_rate_trace: RateTrace | RateTable | None = None
     rate_changes: tuple[RateChange, ...] = ()
     ack_rate_changes: tuple[RateChange, ...] = ()
+    lora: Lora | None = None  # gives the airtime. `rate` is then that of a frame's bytes
     receivers: int = 2  # N
+    common_loss: Loss = field(default=Bernoulli(0.0))
     topology: Literal["star", "mesh", "line"] = "star"
     block_packets: int = 5  # M
     payload: int = 1250  # n
@@ -146,6 +156,10 @@ class Scenario(Link):
     transmit_power: float | None = None  # watts
     receive_power: float | None = None
     idle_power: float | None = None
+    access: Literal["none", "csma", "tdma"] = "none"
+    persistence: float = 0.25
+    slot_time: int | None = None  # None for one that suits the links
+    duty_cycle: DutyCycle | None = None
     side_rate: int | None = None  # None for no side link
     side_delay: int = 0
     side_loss: Loss = field(default=Bernoulli(0.0))
@@ -222,6 +236,30 @@ class Scenario(Link):
             return self.rates
         return RateSchedule(self.value("ack_rate") or self.value("rate"), self.ack_rate_changes)
 
+    @functools.cached_property
+    def access_rule(self) -> Csma | Tdma | None:
+        """Unless `slot_time` says otherwise, slots suit the time after which everyone can answer a frame."""
+        if self.access == "none":
+            return None
+        links = {id(link): link for link in self.network.values()}.values()
+        quiet = max((max(link.forward.delays) for link in links), default=0) + self.turnaround
+        if self.access == "csma":
+            return Csma(self.slot_time or max(quiet, MILLISECOND), self.persistence)
+        size = self.mtu or max(_USUAL_MTU, 2 * self.payload)
+        frame = max(self.airtime(size), self.airtime(size, ack=True) if self.mtu else 0)
+        slot = self.slot_time or quiet + frame * max(-(-_GUARDS_IN_A_SLOT * quiet // frame), 1)
+        return Tdma(slot, quiet if quiet < slot else 0)
+
+    def common_loss_of(self, station: int) -> Loss | None:
+        """What hits this station's frames at all their listeners. In a star, that is only for the data."""
+        return self.common_loss if self.common_loss.mean and not (station and self.is_star) else None
+
+    def airtime(self, size: int, *, ack: bool = False) -> int:
+        """Of a frame of `size` bytes, with its overhead. Where the rate varies, this is at the lowest."""
+        if self.lora:
+            return self.lora.airtime(size + self.overhead)
+        return airtime(size + self.overhead, (self.ack_rates if ack else self.rates).lowest)
+
     @property
     def block_protocol(self) -> bool:
         """Whether the stations speak the paper's protocol, and not the file protocol or the user's own."""
@@ -278,7 +316,7 @@ def medium_settings(scenario: Scenario, seed: int) -> MediumSettings:
     if ack_rate is None and scenario.ack_rate_changes:
         ack_rate = scenario.value("rate")
     return MediumSettings(
-        rate=scenario.value("rate"),
+        rate=scenario.lora or scenario.value("rate"),
         links=_medium_links(scenario),
         seed=seed,
         ack_rate=ack_rate,
@@ -292,11 +330,17 @@ def medium_settings(scenario: Scenario, seed: int) -> MediumSettings:
         mtu=scenario.mtu,
         side=scenario.side,
         notices=bool(scenario.own_protocol),
+        access=scenario.access_rule,
+        duty_cycle=scenario.duty_cycle,
+        common_loss=scenario.common_loss_of(0),
+        ack_common_loss=scenario.common_loss_of(1),
     )
 
 
 def key_values(scenario: Scenario) -> Values:
     values: Values = {0: {name: scenario.value(name) for name in KEYS}}
+    if scenario.lora:
+        del values[0]["rate"]
     for receiver, name, value in scenario.receiver_keys:
         values.setdefault(receiver, {})[name] = value
     return values

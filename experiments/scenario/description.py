@@ -7,6 +7,7 @@ from turncast.channel import (
     Bernoulli,
     BitErrors,
     Change,
+    Csma,
     DelayTable,
     Fades,
     GilbertElliott,
@@ -14,6 +15,7 @@ from turncast.channel import (
     LossTrace,
     RateTable,
     RateTrace,
+    Tdma,
 )
 from turncast.experiments.scenario.definition import ONE_WAY_KEYS, Scenario
 from turncast.experiments.scenario.key_values import value_text
@@ -27,6 +29,7 @@ _MOST_ENTRIES = 4
 _EXTRAS = ("ack_rate", "rate_changes", "ack_rate_changes", "turnaround", "overhead", "mtu", "queue")
 _POWERS = ("transmit_power", "receive_power", "idle_power")
 _SIDE = ("side_rate", "side_delay", "side_loss", "side_outages")
+_SLOTS = ("persistence", "slot_time")
 _RULES = ("guard", "timeout", "max_burst", "wire")
 _ON_THE_FIRST_LINE = ("delay", "loss", "ack_loss")
 
@@ -44,19 +47,22 @@ def describe(scenario: Scenario, *, protocol: bool = True) -> list[str]:
         if scenario.rate_trace
         else format_rate(scenario.rate, exact=True)
     )
+    if scenario.lora:
+        rate = f"LoRa {scenario.lora} ({format_rate(scenario.rate)})"
     # Outside a star the top-level keys hold both ways, and those for the way back do nothing.
     idle = [] if scenario.is_star else [f"ack_{name}" for name in ONE_WAY_KEYS]
     first = _phrases((name, scenario.value(name)) for name in _ON_THE_FIRST_LINE if name not in idle)
     lines = [f"Link: {rate}, {scenario.duplex} duplex, {receivers}, {first}"]
     impairments = [name for name, key in KEYS.items() if key.per_link and name not in _ON_THE_FIRST_LINE]
     if extras := unusual(
-        [*_EXTRAS, "ack_interference", *(k for k in impairments if k not in idle), *_POWERS]
+        ["common_loss", *_EXTRAS, "ack_interference", *(k for k in impairments if k not in idle), *_POWERS]
     ):
         lines.append(f"Also: {_phrases(extras)}")
     if not scenario.is_star:
         lines += _network(scenario)
     if ignored := unusual(idle):
         lines.append(f"Outside a star, the top-level keys hold both ways. Of no effect: {_phrases(ignored)}")
+    lines += _modems(scenario, unusual(_SLOTS))
     if scenario.side_rate is not None:
         lines.append(f"Side link: {_phrases(unusual(_SIDE)).replace('side ', '')}")
     elif ignored := unusual(_SIDE):
@@ -90,6 +96,24 @@ def _network(scenario: Scenario) -> Iterator[str]:
         more = f" and {len(far) - _MOST_RECEIVERS:,} more" * (len(far) > _MOST_RECEIVERS)
         named = ", ".join(map(str, far[:_MOST_RECEIVERS]))
         yield f"Receivers that have no link from the sender, or none to it: {named}{more}"
+
+
+def _modems(scenario: Scenario, given: Iterable[tuple[str, Any]]) -> Iterator[str]:
+    parts = []
+    match rule := scenario.access_rule:
+        case Csma():
+            persistence = format_probability(rule.persistence)
+            parts.append(f"CSMA with persistence {persistence} and slots of {format_time(rule.slot_time)}")
+        case Tdma():
+            idle = f"the last {format_time(rule.guard)}" if rule.guard else "none of it"
+            parts.append(f"TDMA with slots of {format_time(rule.slot_time)} ({idle} idle)")
+    if duty := scenario.duty_cycle:
+        parts.append(f"at most {format_time(duty.budget)} on the air in any {format_time(duty.window)}")
+    if parts:
+        yield f"Modems: {', '.join(parts)}"
+    used = {"none": (), "tdma": ("slot_time",), "csma": _SLOTS}[scenario.access]
+    if ignored := [(name, value) for name, value in given if name not in used]:
+        yield f"Of no effect with access {scenario.access}: {_phrases(ignored)}"
 
 
 def _protocol(scenario: Scenario) -> str:

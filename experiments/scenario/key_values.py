@@ -14,6 +14,7 @@ from turncast.channel import (
     BitErrors,
     Change,
     DelayTable,
+    DutyCycle,
     Fades,
     GilbertElliott,
     LossTable,
@@ -31,6 +32,7 @@ from turncast.experiments.scenario.loss_models import parse_loss
 from turncast.experiments.scenario.power import format_power, parse_power
 from turncast.experiments.scenario.traces import Trace, TraceReader
 from turncast.experiments.scenario.traces.choices import NONE, split_choices
+from turncast.model.lora import Lora
 from turncast.node import quantities
 from turncast.node.quantities import (
     parse_count,
@@ -59,20 +61,19 @@ _TIMES = {
     "guard": (0, 600 * SECOND),
     "timeout": (MILLISECOND, 10**6 * SECOND),
     "time_limit": (MILLISECOND, 10**9 * SECOND),
+    "slot_time": (1_000, 3_600 * SECOND),
     "max_burst": (MILLISECOND // 10, 10**6 * SECOND),
 }
+# "auto" and "none" unset these.
 _OPTIONAL = (
-    "timeout",
-    "time_limit",
-    "mtu",
-    "max_burst",
-    "wire",
-    "side_rate",
-)  # "auto" and "none" unset these
+    *("timeout", "time_limit", "mtu", "max_burst", "wire", "side_rate"),
+    *("lora", "slot_time", "duty_cycle"),
+)
 WORDS = {
     "policy": ("optimal", "optimal-fades", "worst-link", "combined", "adaptive"),
     "protocol": ("turncast",),
     "scheme": ("coded", "round-robin", "selective-repeat"),
+    "access": ("none", "csma", "tdma"),
     "duplex": ("half", "full"),
     "topology": ("star", "mesh", "line"),
     "timing": ("exact", "strict"),
@@ -124,6 +125,10 @@ class ValueReader:
                 return _own_name(entry) or _word(
                     entry, WORDS["protocol"], ", own:NAME. For code, give --protocol-from"
                 )
+            case "lora":
+                return _lora(entry)
+            case "duty":
+                return _duty_cycle(entry)
             case "probability":
                 return parse_probability(entry)
             case "size":
@@ -239,6 +244,23 @@ def _own_name(text: str) -> str | None:
     return f"own:{quantities.printable(own[1])}" if own else None
 
 
+def _lora(text: str) -> Lora:
+    try:
+        return Lora.parse(text)
+    except ValueError as error:
+        raise ValueError(f"{shown(text)}: {error}") from None
+
+
+def _duty_cycle(text: str) -> DutyCycle:
+    share, *window = re.split(r"\s(?:of|in|per)\s", text[:200], maxsplit=1, flags=re.I)
+    if share.strip() == "1":
+        raise ValueError(f'{shown(text)} would be no limit. For one per cent, write "1%".')
+    try:
+        return DutyCycle(parse_probability(share), *map(parse_time, window))
+    except ValueError as error:
+        raise ValueError(f'{shown(text)} is not like "1%" or "10% of 10 min": {error}') from None
+
+
 def _within(text: str, value: int, low: int, high: int, write: Callable[[int], str]) -> int:
     if not low <= value <= high:
         raise ValueError(f"{shown(text)} is out of range. The limits are {write(low)} and {write(high)}.")
@@ -293,6 +315,8 @@ def value_text(kind: str, value: Any, name_trace: TraceNamer) -> str:
             return (
                 f"fades {time(value.good)} {time(value.bad)} {share(value.bad_loss)} {share(value.good_loss)}"
             )
+        case DutyCycle():
+            return f"{share(value.share)} of {time(value.window)}"
         case Outage():
             every = f" every {time(value.period)}" if value.period else ""
             return f"{time(value.duration)} at {time(value.start)}{every}"

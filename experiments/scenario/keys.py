@@ -42,6 +42,7 @@ KEYS = {
             "The receivers' rate, where it differs.",
             per_link=False,
         ),
+        Key("lora", "lora", 'LoRa settings, in place of a rate: "SF9 125 kHz 4/5".'),
         Key("receivers", "count", "How many receivers (N)."),
         Key("topology", "word", "Who hears whom: star, mesh (all hear all) or line."),
         *_pair(
@@ -56,6 +57,9 @@ KEYS = {
             'Loss of data frames (Pe): 0.1, 10%, "gemodel 1% 10%", "fades 5 s 200 ms", "ber 1e-6" '
             "or trace:FILE.",
             "Loss of ACKs, in the same forms.",
+        ),
+        Key(
+            "common_loss", "loss", "A loss that hits all of a frame's listeners at once, on top of their own."
         ),
         Key("block_packets", "count", "Source packets in a block (M)."),
         Key("payload", "size", 'Size of a packet (n): "1250 B" or "10000 bit".'),
@@ -84,6 +88,14 @@ KEYS = {
         Key("transmit_power", "power", 'What a radio draws while it transmits: "1.2 W".'),
         Key("receive_power", "power", "What it draws while a signal reaches it, if more than when idle."),
         Key("idle_power", "power", "What it draws for the rest of the time."),
+        Key("access", "word", "How a modem takes the air: none (at once), csma or tdma."),
+        Key("persistence", "probability", "With csma, the chance of transmitting in a clear slot."),
+        Key("slot_time", "time", "The length of a slot of csma or tdma."),
+        Key(
+            "duty_cycle",
+            "duty",
+            'The most that a station is on the air: "1%" of any hour, or "10% of 10 min".',
+        ),
         Key("side_rate", "rate", "The rate of a link that the receivers share, to recode for each other."),
         Key("side_delay", "time", "That side link's one-way delay."),
         Key("side_loss", "loss", "Its loss, between each pair of receivers."),

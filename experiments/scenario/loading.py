@@ -19,14 +19,22 @@ from turncast.experiments.scenario.key_values import Entry, ValueReader
 from turncast.experiments.scenario.keys import Key, find_key, suggestion
 from turncast.experiments.scenario.link_tables import LinkTables, Pair
 from turncast.experiments.scenario.text_files import read_text
-from turncast.experiments.scenario.toml_entries import TABLES, line_of, read_entries, split_traces
+from turncast.experiments.scenario.toml_entries import (
+    TABLES,
+    line_of,
+    line_of_key,
+    read_entries,
+    split_traces,
+)
 from turncast.experiments.scenario.traces import MAX_TRACE_BYTES, TraceReader
+from turncast.model.lora import MAX_FRAME as MAX_LORA_FRAME
 from turncast.node.quantities import printable, shown
 from turncast.node.settings import DEFAULT_GEOMETRY, MAX_BLOCK_BYTES, MAX_PAYLOAD
 
 _BUILT_IN = Path(__file__).parents[1] / "data" / "scenarios"
 # What `send` uses, and so the defaults when blocks_per_turn is not 1.
 _FILE_DEFAULTS = asdict(DEFAULT_GEOMETRY) | {"policy": "adaptive"}
+_MODEM_KEYS = ("lora", "access", "persistence", "slot_time", "duty_cycle")  # whose faults name their line
 _USUAL_HEADER = 12  # bytes of a data frame that are not payload, in wire version 2
 
 
@@ -72,7 +80,9 @@ def parse_scenario(
         links = written.tables.links(values[0].get("receivers", Scenario.receivers))
         return _with_links(_built(values, links, stations), flags.tables, stations)
     except ValueError as error:
-        raise ValueError(printable(f"{label}: {error}")) from None
+        key = str(error).partition(" = ")[0]
+        line = line_of_key(text, key) if key in _MODEM_KEYS and key not in flags.values[0] else ""
+        raise ValueError(printable(f"{label}: {line}{error}")) from None
 
 
 def with_overrides(scenario: Scenario, overrides: Mapping[str, str]) -> Scenario:
@@ -181,12 +191,22 @@ def _read_flags(overrides: Mapping[str, str]) -> _Written:
 
 
 def _merge(values: Values, overrides: Values) -> None:
+    for name, replaced in (("lora", "rate"), ("rate", "lora")):
+        if overrides[0].get(name):
+            values[0].pop(replaced, None)
     for receiver, own in overrides.items():
         values.setdefault(receiver, {}).update(own)
 
 
 def _built(values: Values, links: Mapping[Pair, Mapping[str, Any]], stations: bool = True) -> Scenario:
     top = values.pop(0)
+    if lora := top.get("lora"):
+        if "rate" in top:
+            raise ValueError(
+                f'lora = "{lora}" gives the airtime in place of a rate. Leave out rate, or lora.'
+            )
+        top["rate"] = lora.rate
+        top["mtu"] = top.get("mtu") or max(MAX_LORA_FRAME - top.get("overhead", 0), 1)
     for name in ("rate", "ack_rate"):
         if isinstance(trace := top.get(name), RateTrace | RateTable):
             top |= {name: trace.mean, f"{name}_trace": trace}

@@ -1,11 +1,12 @@
 """The block protocol's timing for a scenario: what real nodes are given, and the model with them."""
 
+import math
 from typing import NamedTuple
 
 from turncast.channel import Direction
 from turncast.experiments.scenario.definition import Scenario
+from turncast.experiments.scenario.modems import air_share, csma_wait, tdma_cycle
 from turncast.model import ack_schedule
-from turncast.node.core import SECOND
 from turncast.node.settings import Geometry
 from turncast.node.wire.version1 import block_sizes
 
@@ -34,12 +35,16 @@ def slowest_rates(scenario: Scenario) -> tuple[int, int]:
 
 
 def schedule(scenario: Scenario) -> Schedule:
-    """A schedule that holds throughout the scenario, however its delays and rates vary."""
-    packet, ack = (
-        -(-bits * SECOND // rate)
-        for bits, rate in zip(frame_bits(scenario), slowest_rates(scenario), strict=True)
-    )
-    return Schedule(packet, ack, *ack_slots(scenario, ack))
+    """A schedule that holds throughout the scenario, however its delays and rates vary.
+
+    Where modems hold frames back, a frame counts for as long as it takes them on average.
+    """
+    data, answer = (bits // 8 - scenario.overhead for bits in frame_bits(scenario))
+    packet, ack = scenario.airtime(data), scenario.airtime(answer, ack=True)
+    waits, wait = ack_slots(scenario, ack)
+    if scenario.duty_cycle:
+        wait = max(wait, math.ceil(ack / scenario.duty_cycle.share))
+    return Schedule(math.ceil(packet / air_share(scenario, packet)), ack, waits, wait)
 
 
 def slot_guard(scenario: Scenario) -> int:
@@ -52,7 +57,7 @@ def slot_guard(scenario: Scenario) -> int:
     if not scenario.overheard or scenario.duplex == "full":
         return scenario.guard
     guard = scenario.guard + scenario.turnaround
-    slot = frame_bits(scenario)[1] * SECOND // slowest_rates(scenario)[1] + guard
+    slot = scenario.airtime(frame_bits(scenario)[1] // 8 - scenario.overhead, ack=True) + guard
     # Slots are laid out as they reach the sender, so a receiver that is farther from it starts earlier.
     back = [0, *(link.back.first_delay for link in scenario.links)]
     lag = max(link.first_delay + back[j] - back[k] for (k, j), link in scenario.overheard.items())
@@ -85,10 +90,12 @@ def ack_slots(scenario: Scenario, ack: int, scale: int = 1) -> tuple[tuple[int, 
         ack,
         interference=interference,
         turnaround=scale * (scenario.turnaround + drift * interference),
-        guard=scale * (slot_guard(scenario) + spread + drift),
+        guard=scale * (slot_guard(scenario) + spread + drift + csma_wait(scenario)),
         ack_delays=[scale * max(paths[id(link)][1].delays) for link in scenario.links],
     )
     wait += scale * (spread + _overhang(scenario) + max(_longest_hold(back) for _, back in paths.values()))
+    # The burst has to wait for the air, and with TDMA so has the last ACK.
+    wait += scale * (csma_wait(scenario) + 2 * tdma_cycle(scenario))
     return tuple(each + scale * spread for each in waits), wait
 
 

@@ -81,6 +81,14 @@ def line_of(text: str, table: str) -> str:
     return f"line {text.count(chr(10), 0, found.start()) + 1}: " if found else ""
 
 
+def line_of_key(text: str, name: str) -> str:
+    """The same for a top-level key."""
+    for number, line in enumerate(text.split("\n"), 1):
+        if (assignment := _ASSIGNMENT.fullmatch(line.strip())) and normal_name(assignment[1]) == name:
+            return f"line {number}: "
+    return ""
+
+
 def _tidied(lines: list[str]) -> Iterator[str]:
     """The lines as TOML, one for one."""
     first = True

@@ -34,7 +34,7 @@ _LOOKAHEAD = 40 * MILLISECOND
 _VECTOR_WORK = 2_000_000  # products to decode a block; numpy does this many in about a millisecond
 # Released stations refuse a "radio" with any other field, so later ones travel in "radio_extra".
 _FIRST_RADIO_FIELDS = ("rate", "ack_rate", "overhead", "turnaround", "guard")
-_LEFT_OUT = ("plan", "seed", "keyed", "own")  # when they are None
+_LEFT_OUT = ("plan", "seed", "keyed", "own", "unpaced")  # when they are None
 _T = TypeVar("_T", "Briefing", BlockPlan, FilePlan, Geometry, Radio, Sharing, StationSettings)
 
 
@@ -61,6 +61,8 @@ class Briefing:
     timeout: int | None = None
     wire: int | None = None
     choose: Sequence[str] = ()
+    # With a duty cycle: up to so many bytes may go at this rate, and not at the radio's lower one.
+    unpaced: Sequence[int] | None = None
 
     def encode(self) -> bytes:
         told = {k: v for k, v in asdict(self).items() if v is not None or k not in _LEFT_OUT}
@@ -136,7 +138,9 @@ def sender_core(
         seed, source.fingerprint = bytes.fromhex(told.seed), NO_FINGERPRINT
     everyone = said.get("receivers") in (None, told.receivers)
     if told.plan is None:
-        own = {"numbered": everyone, "lookahead": _LOOKAHEAD}
+        own: dict[str, Any] = {"numbered": everyone, "lookahead": _LOOKAHEAD}
+        if told.unpaced and source.size is not None and source.size <= told.unpaced[0]:
+            own["radio"] = replace(told.radio, rate=told.unpaced[1])
         files = from_fields(FilePlan, vars(told) | own)
         return FileSender(source, amend(files, **said), seed=seed, key=key)
     if said.get("silent_loss") is not None or not everyone:

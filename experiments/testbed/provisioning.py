@@ -20,15 +20,19 @@ from turncast.experiments.prediction.fades import longest_fade, patience, timeou
 from turncast.experiments.prediction.side_schedule import holds
 from turncast.experiments.scenario.consistency import frame_sizes
 from turncast.experiments.scenario.definition import Scenario
+from turncast.experiments.scenario.modems import MAX_TIMEOUT, air_share, csma_wait, forced_silence, tdma_cycle
 from turncast.experiments.scenario.schedule import slot_guard
 from turncast.experiments.testbed.briefing import Briefing, from_fields
 from turncast.node.core import MILLISECOND, SECOND
 from turncast.node.neighbours.sharing import Sharing
-from turncast.node.quantities import MAX_RATE
-from turncast.node.settings import BlockPlan, Geometry, Radio
+from turncast.node.quantities import MAX_RATE, MAX_TIME
+from turncast.node.settings import BlockPlan, Geometry, Radio, default_timeout
 from turncast.node.turns.silence import SLOWEST
 from turncast.node.wire.version1 import block_sizes
 
+_MOST_OVERHEAD, _MOST_GUARD = 65_535, 600 * SECOND  # that a radio can be told
+# What a transfer takes at the most, as a rule: so many times its size, and so many frames besides.
+_MOST_REPAIR, _CONTROL_FRAMES = 3, 8
 _FEWEST_CHANCES = 20  # that show a rate
 _MOST_OVERSTATED = SLOWEST // 2  # the other half is for the calls that queue up behind the burst
 
@@ -43,8 +47,8 @@ def briefings(scenario: Scenario, seed: int | None) -> list[Briefing]:
     receiver = Briefing(geometry=geometry)
     sender = replace(receiver, receivers=scenario.receivers, radio=_radio(scenario), seed=own_seed)
     if not scenario.block_protocol:
-        sender = replace(sender, window=scenario.blocks_per_turn, timeout=scenario.timeout)
-        sender = replace(sender, wire=scenario.wire, choose=scenario.choose)
+        sender = replace(sender, window=scenario.blocks_per_turn, timeout=_file_timeout(scenario))
+        sender = replace(sender, wire=scenario.wire, choose=scenario.choose, unpaced=_unpaced(scenario))
         receiver = replace(receiver, sharing=Sharing() if scenario.side else None)
         return [sender, *[receiver] * scenario.receivers]
 
@@ -73,6 +77,7 @@ def station_settings(scenario: Scenario, seed: int | None) -> list[StationSettin
         protocol=scenario.own_protocol or "",
         receivers=scenario.receivers,
         rate=scenario.rates.first,
+        lora=str(scenario.lora) if scenario.lora else None,
         overhead=scenario.overhead,
         mtu=min(scenario.mtu or frame_sizes(scenario)[0], MAX_FRAME),
         longest_frame=min(scenario.mtu or MAX_FRAME, MAX_FRAME),
@@ -117,7 +122,43 @@ def _radio(scenario: Scenario) -> Radio:
         "guard": slot_guard(scenario),
     }
     # A key and the radio's field of the same name are one thing.
-    return from_fields(Radio, vars(scenario) | known)
+    return _behind_modems(scenario, from_fields(Radio, vars(scenario) | known))
+
+
+def _behind_modems(scenario: Scenario, radio: Radio) -> Radio:
+    """A station cannot see its modem hold frames back. So it is told a rate that the modem can keep up."""
+    share = air_share(scenario, scenario.airtime(scenario.mtu or frame_sizes(scenario)[0]))
+    rate, ack_rate = max(math.floor(radio.rate * share), 1), radio.ack_rate or radio.rate
+    return replace(
+        radio,
+        rate=rate,
+        ack_rate=None if ack_rate == rate else ack_rate,
+        overhead=min(radio.overhead + (scenario.lora.overhead if scenario.lora else 0), _MOST_OVERHEAD),
+        guard=min(radio.guard + csma_wait(scenario), _MOST_GUARD),
+        delay=min((radio.delay or 0) + tdma_cycle(scenario) + csma_wait(scenario) // 2, MAX_TIME),
+    )
+
+
+def _unpaced(scenario: Scenario) -> tuple[int, int] | None:
+    """The largest transfer that is all but sure to fit one window of the duty cycle, and the rate for it."""
+    if not scenario.duty_cycle:
+        return None
+    frame = scenario.mtu or frame_sizes(scenario)[0]
+    frames = scenario.duty_cycle.budget // scenario.airtime(frame)
+    size = (frames - _CONTROL_FRAMES) * frame // _MOST_REPAIR
+    return size, _radio(replace(scenario, duty_cycle=None)).rate
+
+
+def _file_timeout(scenario: Scenario) -> int | None:
+    """None leaves it to the sender, which knows nothing of a duty cycle."""
+    if scenario.timeout or not scenario.duty_cycle:
+        return scenario.timeout
+    radio = _radio(scenario)
+    wait = 2 * (radio.delay or 0) + scenario.receivers * (
+        radio.guard + radio.ack_airtime(frame_sizes(scenario)[1])
+    )
+    usual = default_timeout(wait + radio.airtime(scenario.mtu or frame_sizes(scenario)[0]))
+    return min(max(usual, forced_silence(scenario)), MAX_TIMEOUT)
 
 
 def _top_rate(scenario: Scenario) -> int:

@@ -47,6 +47,8 @@ def predict_transfer(scenario: Scenario, size: int) -> TransferPrediction:
         return TransferPrediction(note="Some receiver's link would never carry a file of this size.")
     small, small_size = _miniature(scenario, size)
     count = min(max(round(_ALL_WORK / _work(small, small_size)), _FEWEST_RUNS), _MOST_RUNS)
+    if scenario.duty_cycle and small_size != size:
+        return TransferPrediction(note="This is too large to rehearse, and a duty cycle has no miniature.")
     runs: list[Measured] = []
     for seed in range(_FIRST_SEED, _FIRST_SEED + count):
         try:
@@ -110,7 +112,8 @@ def _miniature(scenario: Scenario, size: int) -> tuple[Scenario, int]:
     slower = min(shrink, trip / SECOND * scenario.rates.first / (8 * scenario.payload) / _IN_FLIGHT)
     if scenario.blocks_per_turn:
         slower = min(slower, scenario.block_packets / _BLOCK_PACKETS)
-    return _slowed(scenario, slower) if slower > 1 else scenario, round(size / shrink)
+    keeps_rate = slower <= 1 or scenario.lora or scenario.access != "none"
+    return scenario if keeps_rate else _slowed(scenario, slower), round(size / shrink)
 
 
 def _fewer_receivers(scenario: Scenario) -> Scenario:

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from support import ROOT
-from turncast.channel import Bernoulli, Change, Direction, GilbertElliott, Outage, RateChange
+from turncast.channel import Bernoulli, Change, Csma, Direction, DutyCycle, GilbertElliott, Outage, RateChange
 from turncast.channel.settings import SideSettings
 from turncast.experiments.scenario.burst_tables import save_table
 from turncast.experiments.scenario.definition import Scenario, medium_settings
@@ -65,6 +65,12 @@ EVERY_KEY = {
     "transmit_power": "1.2 W",
     "receive_power": "40 mW",
     "idle_power": "0,5 µW",
+    "lora": "none",  # it does not go with a rate
+    "access": "CSMA",
+    "persistence": "50%",
+    "slot_time": "7 ms",
+    "duty_cycle": "10% of 10 min",
+    "common_loss": "3%",
     "side_rate": "20M",
     "side_delay": "2 ms",
     "side_loss": "5%",
@@ -127,6 +133,8 @@ def test_every_key_reaches_the_medium():
     assert (medium.duplex, medium.ack_interference, medium.turnaround) == ("full", True, 3 * MS)
     assert (medium.overhead, medium.queue) == (28, 50) and medium.mtu == 1000
     assert medium.side == SideSettings(20_000_000, 2 * MS, Bernoulli(0.05), (Outage(3 * S, S),))
+    assert (medium.access, medium.duty_cycle) == (Csma(7 * MS, 0.5), DutyCycle(0.1, 600 * S))
+    assert (medium.common_loss, medium.ack_common_loss) == (Bernoulli(0.03), None)
     assert flags(scheme="Round Robin").scheme == "round-robin"
     assert medium.rate_changes == (RateChange(10 * S, 500_000),)
     assert medium.ack_rate_changes == (RateChange(11 * S, 1000),)
