@@ -3,10 +3,11 @@ async def stop_and_wait(station):
     size = station.mtu - 5
     if station.number == 0:
         for index, at in enumerate(range(0, len(station.data) + size, size)):  # the last piece is empty
-            label, waiting = index.to_bytes(4), set(range(1, station.receivers + 1))
+            label, waiting, timeout = index.to_bytes(4), set(range(1, station.receivers + 1)), 0.25
             while waiting:
                 await station.send(b"D" + label + station.data[at : at + size])
-                while waiting and (ack := await station.receive(timeout=0.5)):
+                timeout += 0.25  # longer with each try, since the delay is unknown
+                while waiting and (ack := await station.receive(timeout)):
                     if ack.startswith(b"A" + label):
                         waiting.discard(int.from_bytes(ack[5:]))
         return

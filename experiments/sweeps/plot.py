@@ -78,9 +78,11 @@ def _grouped(grid: Grid) -> tuple[dict[tuple[str, ...], _Series], dict[str, Poin
 
 
 def _series_name(axes: Sequence[Axis], values: Sequence[str]) -> str:
+    """What all series share is left out, unless there is only one."""
     parts = [
         value if axis.key in (CONFIG, "protocol") else f"{axis.key} = {value}"
         for axis, value in zip(axes, values, strict=True)
+        if len(axis.values) > 1 or all(len(each.values) == 1 for each in axes)
     ]
     return label(", ".join(parts) or "measured", _LINE)
 
