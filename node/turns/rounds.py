@@ -10,7 +10,7 @@ from turncast.node.settings import FilePlan, Radio
 from turncast.node.turns.copies import Stakes, copies
 from turncast.node.turns.costs import Costs
 from turncast.node.turns.members import Member
-from turncast.node.turns.silence import LEAST_BACK_OFF, Silence
+from turncast.node.turns.silence import LEAST_BACK_OFF, BackOff, Silence
 from turncast.node.turns.slots import Schedule, assign_slots, first_clear, releases
 from turncast.node.wire.bursts import Call, Framing
 from turncast.node.wire.frames import MAX_COPIES, Answer, Patience
@@ -83,15 +83,15 @@ class Draft:
 
         talking = offers * offer + link.costs.frame * bool(packets)
         answer = max(reports * report, self._stranger_time())
-        back_off = silence.back_off(now, self._misses, talking + self._slot_count * answer)
-        # Modems that wait for a clear channel do so however long a frame takes, and need no wider slots.
-        stretch = 1 if self.plan.radio.keying else back_off.slots
-        schedule = self._clear_slots(answer, stretch, lead=round(talking * (stretch - 1)))
+        # Where the timeout leaves no room to widen every slot, it may still leave room to wait for the call.
+        for_call = self._back_off(2 * talking)
+        for_slots = self._back_off(talking + self._slot_count * answer)
+        schedule = self._clear_slots(answer, for_slots.slots, lead=round(talking * (for_call.slots - 1)))
 
         margin = self._margin()
         round_trip = min(BLIND_WAIT, silence.longest_wait) if link.farthest is None else link.farthest
         # Even a call with the usual slots, and its answer, must be able to leave a slow link before the next.
-        clearing = round((talking + answer) * max(0, back_off.wait - stretch))
+        clearing = round(talking * for_call.spare + answer * for_slots.spare)
         deaf = talking + 2 * self.plan.radio.turnaround
         slots_over = schedule.length + margin
         probe_timeout = silence.wait(now, slots_over + round_trip + clearing, slots_over + _LISTENING * deaf)
@@ -103,6 +103,11 @@ class Draft:
         # If nobody hears any data, each burst may be falling into an outage that follows the answers.
         hold_off = silence.hold_off(min(self._unfed, default=0), link.costs.wait)
         return RoundLayout(call, schedule, margin, probe_timeout, hold_off)
+
+    def _back_off(self, exchange: int) -> BackOff:
+        back_off = self.silence.back_off(self.now, self._misses, exchange)
+        # Modems that wait for a clear channel do so however long a frame takes, and need no wider slots.
+        return back_off._replace(slots=1) if self.plan.radio.keying else back_off
 
     @property
     def _unfed(self) -> list[int]:
@@ -154,7 +159,7 @@ class Draft:
         """Of each offer and of each report, which take so long. Backing off makes every copy cost more."""
         link, load, called = self.link, self.outline.load, self.outline.called
         receivers = max(1, len(called) + link.missing)
-        slowdown = self.silence.back_off(self.now, self._misses, offer + self._slot_count * report).wait
+        slowdown = self._back_off(offer + self._slot_count * report).wait
         wait = link.costs.wait + (BLIND_WAIT if link.farthest is None else 0)
         if load.packets and not load.finishes:
             wait //= 2  # nothing waits for these reports, since more data follows anyway

@@ -31,6 +31,8 @@ LEAST_BACK_OFF = 4  # that even a timeout which is too short for the link leaves
 _WAITS_IN_PATIENCE = 8  # at least, so that the longest wait is tried several times
 _RAPID_SHARE = 3  # the last such part of the timeout is for rapid calls
 _RAPID_CALLS = 100  # that are enough: if one in seven gets through, all fail once in five million times
+_DOUBTING = 3  # one rapid call in so many, which leaves a link that is really slow the other two
+_CALL_SHARE = 4  # of a wait, that a call may take on the slowest link, so that its queue drains
 _FEW_COPIES = 2  # which take no longer to get an answer than more would, even at 70% loss
 _CALL_SPACING = 16  # behind data that may be queued, a wait lasts this part of the silence, at least
 _JITTER = 0.5  # by which a wait may be longer
@@ -53,6 +55,11 @@ class BackOff(NamedTuple):
 
     wait: float = 1  # for the time until the next call
     slots: float = 1
+
+    @property
+    def spare(self) -> float:
+        """What the wait has beyond the slots."""
+        return max(0, self.wait - self.slots)
 
 
 class Silence:
@@ -108,6 +115,10 @@ class Silence:
     def _is_rapid(self, now: int) -> bool:
         return self.calls > 0 and 0 < self._since + self._patience - now <= self.timeout // _RAPID_SHARE
 
+    def doubts_pace(self, now: int) -> bool:
+        """Whether to time this call for the stated rate, since a link that seemed slow may not be."""
+        return self._is_rapid(now) and self.calls % _DOUBTING == 0
+
     def back_off(self, now: int, misses: int, exchange: int) -> BackOff:
         """After so many `misses`, where a call and its answers last `exchange` on the link as we know it."""
         if self._is_rapid(now):
@@ -118,11 +129,11 @@ class Silence:
     def most_copies(self, now: int, airtime: int, most: int) -> int:
         """Of a call or an answer, and no more than `most`.
 
-        On the slowest link they must be over within a wait, and a rapid call must fit between two outages.
+        On the slowest link they must leave most of a wait free, and a rapid call must fit between two outages.
         """
         if not self.calls or now >= self._since + self._patience:
             return most
-        fitting = 0 if self._is_rapid(now) else self.longest_wait // (SLOWEST * airtime)
+        fitting = 0 if self._is_rapid(now) else self.longest_wait // (_CALL_SHARE * SLOWEST * airtime)
         return min(most, max(fitting, _FEW_COPIES))
 
     def wait(self, now: int, needed: int, least: int) -> int:

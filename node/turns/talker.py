@@ -168,7 +168,8 @@ class Talker:
         return turn
 
     def _lay_out(self, outline: Outline, cost: costs.Costs, now: int) -> tuple[RoundLayout, Burst]:
-        members, pace, framing = self._members, self._pace, self._framing
+        members, framing = self._members, self._framing
+        pace = Pace() if self._silence.doubts_pace(now) and not outline.load.packets else self._pace
         link = Estimates(
             cost,
             self._farthest(list(outline.called)),
@@ -316,7 +317,8 @@ class Talker:
         if samples and not self._judged:
             self._judged, cost, frame_size = True, self._costs(), self._framing.frame_size
             outlook = Outlook(
-                jitter=max((member.jitter for member in members.active), default=0),
+                # A lag that is short beside the round trip may be jitter, and costs little if it is not.
+                jitter=max([(self._farthest([]) or 0) // 2, *(member.jitter for member in members.active)]),
                 wait=cost.short_wait / cost.frame,
                 to_go=to_go,
                 burst_time=costs.burst_time(cost, self._pace, frame_size),

@@ -22,7 +22,7 @@ from turncast.experiments.testbed.virtual import VirtualClock
 from turncast.node import FolderStore, MemorySource, MemoryStore, ReceiveEnded, SendEnded, Status
 from turncast.node.arguments import read
 from turncast.node.core import MILLISECOND, NEIGHBOURS
-from turncast.node.settings import DEFAULT_TIMEOUT, default_timeout
+from turncast.node.settings import DEFAULT_TIMEOUT, default_timeout, longest_silence
 from turncast.node.wire.frames import PROBE_FINGERPRINT, FrameError, Offer
 from turncast.node.wire.version1 import Wire
 
@@ -270,9 +270,10 @@ def _run(case, folder):
         kind = partial(Outdated, key) if number == case.outdated else Host
         hosts.append(kind(partial(receiver, number), scripts[number], draws))
     medium = Medium(medium_settings(scenario, case.seed))
-    steps_a_pulse = case.pulse // schedule(scenario).packet if case.unpaused else 0
+    plan = told[0].plan
+    cycling = (100 * case.pulse + longest_silence(plan)) // plan.packet if case.unpaused else 0
     looks = writing // MILLISECOND * ("latency" in said)  # at a live pipe, while its writer is slow
-    clock = VirtualClock(medium, hosts, listen, idle_steps=_IDLE_STEPS + 100 * steps_a_pulse + looks)
+    clock = VirtualClock(medium, hosts, listen, idle_steps=_IDLE_STEPS + cycling + looks)
     clock.run()
     for number in receivers:
         _run_down(hosts[number], clock.now)

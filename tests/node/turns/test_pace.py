@@ -45,3 +45,11 @@ def test_one_overflow_of_a_socket_is_forgiven_and_a_second_slows_the_sender_to_w
         pace.update(Lasted(SECOND, SECOND), [Sample(1, Count(1_000, 500, None), 0, True)], OUTLOOK)
         shares.append(pace.share)
     assert shares == [1, pytest.approx(0.5, rel=0.1)] and pace.host_limited
+
+
+@pytest.mark.parametrize(("lag", "tried"), [(2 * SECOND, False), (4 * SECOND, True)])
+def test_loss_is_put_to_a_trial_only_when_the_queue_may_be_full(lag, tried):
+    pace = Pace()
+    paced(pace, 1_000, drift=4 * SECOND)
+    paced(pace, 700, drift=lag)
+    assert (pace.trial_frames is not None) is tried

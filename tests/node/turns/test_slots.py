@@ -7,7 +7,7 @@ import pytest
 from turncast.node import Radio
 from turncast.node.core import MILLISECOND, SECOND
 from turncast.node.turns.members import Member
-from turncast.node.turns.slots import assign_slots
+from turncast.node.turns.slots import assign_slots, first_clear
 
 RADIO = Radio(rate=1_000_000)
 
@@ -34,3 +34,8 @@ def test_a_crowd_at_one_distance_is_called_by_one_entry():
     radio = Radio(rate=1_000_000, guard=MILLISECOND)
     schedule = assign_slots(members, radio, MILLISECOND, farthest=250 * MILLISECOND)
     assert [slot.receivers for slot in schedule.slots] == [500] and schedule.length < 1.02 * SECOND
+
+
+@pytest.mark.parametrize(("taken", "start"), [([], 0), ([50], 0), ([5], 15), ([5, 30, 90], 40)])
+def test_new_slots_take_the_first_stretch_that_old_ones_leave_clear(taken, start):
+    assert first_clear(taken, airtime=10, start=0, length=20) == start

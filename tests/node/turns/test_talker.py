@@ -143,3 +143,42 @@ def test_a_burst_is_cut_to_the_budget_and_the_next_waits_for_the_pause():
     end, second = rounds.end, rounds.play(20_000, [1, 2])
     assert 7.9 * SECOND < first.burst.duration <= 8 * SECOND and first.burst.packets > 7_800
     assert second.start == end + SECOND // 2
+
+
+def test_the_last_third_of_the_timeout_has_calls_that_do_not_wait_for_the_round_trip():
+    rounds, starts = Rounds(timeout=30 * SECOND), []
+    while not rounds.talker.is_over(rounds.now):
+        starts.append(rounds.play().start)
+    assert 10 * SECOND // TRIP < sum(start > 20 * SECOND for start in starts) <= 100
+
+
+def test_bursts_of_which_nobody_hears_any_data_are_put_off_by_random_times():
+    rounds, delays = Rounds(1), []
+    for _ in range(8):
+        due = rounds.now
+        delays.append(rounds.play(10, [1], heard=0, gaps=0).start - due)
+    assert delays[:3] == [0, 0, 0] and len(set(delays[3:])) == 5 and max(delays) > TRIP
+
+
+def test_a_lag_that_is_short_beside_the_round_trip_does_not_slow_the_sender():
+    rounds = Rounds(1)
+    first = rounds.play(10, [1], heard=10, gaps=0, drift=TRIP // 4)
+    assert rounds.play(10).burst.spacing == first.burst.spacing == FRAME
+    assert rounds.talker.allowance().usual > 64 * TRIP // FRAME
+
+
+def test_some_rapid_calls_are_timed_for_the_stated_rate_however_slow_the_link_has_seemed():
+    rounds, lengths = Rounds(1, timeout=300 * SECOND), []
+    rounds.play(10, [1])
+    rounds.play(1_000, [1], drift=2 * SECOND)
+    while not rounds.talker.is_over(rounds.now):
+        lengths.append(rounds.play().burst.duration)
+    assert min(lengths[-9:]) < max(lengths[-9:]) / 2
+
+
+def test_a_receiver_that_finished_in_an_open_slot_is_released_again_while_another_goes_unheard():
+    rounds = Rounds(numbered=False)
+    rounds.play(10, [77], status=Status.COMPLETE)
+    for _ in range(6):
+        offer = Wire().parse(next(rounds.play().burst.runs([])).frames[0])
+    assert [(slot.receiver, slot.wait) for slot in offer.slots] == [(77, None)]

@@ -177,3 +177,18 @@ def test_a_geometry_that_equals_the_default_is_fitted_to_the_mtu():
     bench = Bench(s=FileSender(MemorySource(files), plan, seed=b"a"), r1=Receiver(store, 1, seed=b"1")).run()
     assert store.files == files
     assert max(len(frame) for _, _, frame in bench.aired) <= 255
+
+
+@pytest.mark.parametrize("at", ["0 s", "0.2 s", "0.6 s"])
+@pytest.mark.parametrize("rate", [9_600, 1_500_000])
+def test_a_link_that_becomes_fifty_times_slower_needs_no_timeout_to_be_stated(rate, at):
+    link = FULL_SIZE | {"rate": rate, "delay": "125 ms", "receivers": 3, "loss": "10%"}
+    link |= {"rate_changes": f"{rate // 50} bit/s at {at}"}
+    assert confirmed(0, link, [rate // 8]) == 3
+
+
+@seeds
+def test_bursts_do_not_keep_falling_into_the_outage_that_follows_each_answer(seed):
+    link = {"rate": "20M", "delay": "1.3 s", "receivers": 1, "timeout": "500 s"}
+    link |= {"outages": "5.4 s at 0 s every 7.9 s"}
+    assert confirmed(seed, link, [272]) == 1
