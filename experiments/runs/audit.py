@@ -243,12 +243,16 @@ class _Traffic:
     def drowned(self, way: Way, begins: Ints, ends: Ints) -> Flags:
         """Which of these receptions met another's signal, or a station that was not listening."""
 
-        def overlaps(spans: Spans, margin: int = 0) -> Ints:
-            begun = np.searchsorted(spans[0], ends + margin)
-            return np.asarray(begun - np.searchsorted(spans[1], begins - margin, "right"))
+        def overlaps(spans: Spans, before: int = 0, after: int = 0) -> Ints:
+            begun = np.searchsorted(spans[0], ends + after)
+            return np.asarray(begun - np.searchsorted(spans[1], begins - before, "right"))
 
         scenario, own = self._scenario, self._on_air[way.listener]
-        drowned = overlaps(own, scenario.turnaround) > 0 if scenario.duplex == "half" else ends < begins
+        # A station that talks without notice is made to turn around after a frame that it heard, but not
+        # after one that it lost. To leave out the frames that it closely follows would leave out only losses.
+        without_notice = scenario.own_protocol and scenario.access == "none" and not scenario.duty_cycle
+        margins = scenario.turnaround, 0 if without_notice else scenario.turnaround
+        drowned = overlaps(own, *margins) > 0 if scenario.duplex == "half" else ends < begins
         if len(self._stations[way.listener].ways_in) > 1:
             drowned |= overlaps(self._arriving_at(way.listener)) > overlaps(_together([self._arriving(way)]))
         if scenario.ack_interference and way.listener:

@@ -3,7 +3,10 @@
 import pytest
 
 from support.judging import PROTOCOLS, judged, link, record
-from turncast.experiments.scenario.loading import parse_scenario, with_overrides
+from turncast.experiments.own.protocol import OwnProtocol
+from turncast.experiments.runs.verdict import judge
+from turncast.experiments.scenario.loading import load_scenario, parse_scenario, with_overrides
+from turncast.experiments.testbed.own_virtual import run_own
 from turncast.experiments.testbed.random_payload import filler_source
 from turncast.experiments.testbed.virtual import run_virtual
 
@@ -67,3 +70,16 @@ def test_with_one_block_a_turn_no_ack_meets_another_frame_however_uneven_the_del
     measured = measure(link("block", topology="mesh", delay="1 ms", loss=0, **delays))
     assert measured.succeeded and measured.rounds == measured.blocks
     assert measured.forward["collided"] == measured.back["collided"] == measured.forward["deaf"] == 0
+
+
+async def chat(station):
+    while station.number or station.now < 40:
+        await station.sleep(station.random.expovariate(1 / 0.02))
+        await station.send(bytes(10))
+
+
+def test_stations_that_must_turn_around_after_what_they_hear_do_not_bias_the_loss():
+    keys = {"topology": "mesh", "loss": "40%", "delay": "1 ms", "turnaround": "6 ms", "protocol": "own:chat"}
+    mesh = load_scenario("paper", keys)
+    judgement = judge(mesh, run_own(mesh, 1, OwnProtocol.from_object(chat), None).measured)
+    assert judgement.verdict == "agrees", judgement.reason
