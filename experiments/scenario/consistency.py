@@ -153,10 +153,10 @@ def _check_modems(scenario: Scenario, stations: bool) -> None:
     for name in ("ack_rate", "rate_changes", "ack_rate_changes") if scenario.lora else ():
         if scenario.value(name):
             raise ValueError(f'lora = "{scenario.lora}" gives every airtime. Leave out {name}, or lora.')
-    if not stations or scenario.choose:
-        check_modems(scenario, scenario.mtu, frame_sizes(scenario)[1] if stations else None)
-    else:
-        check_modems(scenario, *(min(size, scenario.mtu or size) for size in frame_sizes(scenario)))
+    data, ack = (min(size, scenario.mtu or size) for size in frame_sizes(scenario))
+    check_modems(
+        scenario, data if stations and not scenario.choose else scenario.mtu, ack if stations else None
+    )
     continuous = scenario.scheme == "round-robin" and scenario.duplex == "full"
     if stations and continuous and scenario.access == "csma":
         raise ValueError(

@@ -62,6 +62,8 @@ def test_the_paper_scenario_sends_a_file_in_link_time_as_the_virtual_clock_does(
         "--scheme round-robin --duplex full",
         "--scheme selective-repeat --ack-loss 20%",
         "--blocks-per-turn auto --block-packets 32 --field-bits 16",
+        "--topology mesh --access csma --persistence 80% --common-loss 10%",
+        "--blocks-per-turn auto --block-packets 32 --access tdma --duty-cycle 20%",
     ],
 )
 @pytest.mark.slow

@@ -28,7 +28,7 @@ _SEPARATORS = "\t;|, "  # a comma may be a decimal mark, and a space part of a c
 _FILLED = re.compile(r"""[^\s,;|"]|^""$""")  # pandas writes "" for a row whose only cell is missing
 _DECORATION = re.compile(r"[-=*+:|\s]{3,}|\"?sep=.\"?")
 _VALUE = re.compile(r"[-+'$]?[.,]?[0-9][-+0-9.,:/_'’\seETZ]*(?:[a-zµ/%]{1,7})?", re.I)
-_UNIT = re.compile(r"[(\[]?(?:[mnuµ]?s|sec|seconds|min|[kmg]?i?(?:bits?|b)(?:/s|ps)|-?)[)\]]?", re.I)
+_UNIT = re.compile(r"[(\[]?(?:[mnuµ]?s|sec|seconds|min|[kmg]?i?(?:bits?|b)(?:/s|ps)|%|-?)[)\]]?", re.I)
 _SPACED_CELL = re.compile(r'"([^"]*)"|([0-9-]{10} [0-9]{2}:\S+|\S+(?: [(\[]\S+[)\]])?)')
 _INDEX = {"", "#", "index", "idx", "i", "n", "no", "nr", "id", "row", "unnamed: 0"}
 # What pandas, R and spreadsheets put above a column that has no name.

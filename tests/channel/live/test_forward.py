@@ -7,7 +7,7 @@ import pytest
 
 from support import need
 from support.air import MS, fates, numbered, serving, settings
-from turncast.channel import Direction, Graph, LossTrace
+from turncast.channel import Csma, Direction, Graph, LossTrace
 from turncast.channel.events import Aired
 from turncast.channel.live import forward, sockets
 from turncast.channel.live.forward import Forwarder
@@ -179,3 +179,14 @@ def test_along_a_line_a_datagram_goes_one_hop_and_a_target_can_pass_it_on(progra
         datagram, address = middle.recvfrom(100)
         middle.sendto(datagram + b" hop", address)
         assert far.recv(100) == source.recv(100) == b"first hop"
+
+
+def test_csma_holds_a_datagram_until_the_carrier_has_gone(program):
+    source, target = program(), program()
+    slow = settings(delay=50 * MS, rate=8_000, access=Csma(10 * MS, persistence=1))
+    with serving(forwarder(slow, target)) as channel:
+        source.sendto(b"short", channel.address)
+        source.sendto(bytes(500), channel.address)
+        _, address = target.recvfrom(1_000)
+        target.sendto(b"answer", address)  # while the long one is arriving
+        assert source.recv(100) == b"answer" and target.recv(1_000) == bytes(500)

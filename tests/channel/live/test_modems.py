@@ -82,3 +82,21 @@ def test_along_a_line_a_modem_hears_only_its_neighbours():
         assert middle.recv(100) == first
         middle.sendall(second)
         assert far.recv(100) == sender.recv(100) == second
+
+
+def test_tdma_keeps_kiss_programs_that_talk_at_once_from_colliding():
+    flags = "--receivers", 2, "--loss", 0, "--ack-loss", 0, "--turnaround", "0", "--mtu", "20B"
+    modems = "--lora", "SF7 125 kHz 4/5", "--access", "tdma", "--duty-cycle", "10%"
+    with channel(*flags, *modems) as process, contextlib.ExitStack() as stack:
+        sender, *receivers = [
+            stack.enter_context(socket.create_connection(("127.0.0.1", process.port + k), 30))
+            for k in range(3)
+        ]
+        sender.sendall(b"\xc0\x00call\xc0")
+        for receiver in receivers:
+            assert b"call" in receiver.recv(100)
+        for receiver in receivers:
+            receiver.sendall(b"\xc0\x00answer\xc0")
+        heard = b""
+        while heard.count(b"answer") < 2:
+            heard += sender.recv(100)

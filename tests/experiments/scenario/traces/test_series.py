@@ -26,6 +26,7 @@ LINKS = {
     "German": "Zeit [s];Delay [ms];kbit/s;Verlust\n0;20;2000;0,0 %\n1;30,5;1000;7,0 %\n2;25;3000;100,0 %\n",
     "round trips": "t_ms,rtt_ms,kbps,loss_rate\n5000,40,2000,0\n6000,61,1000,7e-2\n7000,50,3000,1\n",
     "clock": "time,owd_s,mbps,loss_pct\n12:00:00,0.02,2,0\n12:00:01,0.0305,1,7\n12:00:02,0.025,3,100\n",
+    "a row of units": "Time,Delay,Rate,Loss\ns,ms,Mbit/s,%\n0,20,2,0\n1,30.5,1,7\n2,25,3,100\n",
     "blanks at both ends": "s,delay_ms,mbps,loss\n0,,2,0\n0.5,20,,\n1,30.5,1,0.07\n2,25,3,1\n2.5,25,,\n",
 }
 
