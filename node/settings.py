@@ -25,7 +25,10 @@ Scheme = Literal["coded", "round-robin", "selective-repeat"]
 
 
 def default_timeout(wait: int) -> int:
-    """The least silence after which a sender gives up, where a round's wait is this long."""
+    """The least silence after which a sender gives up, where a round's wait is this long.
+
+    Forty waits hold the calls that backing off and bad luck take, however long a round is.
+    """
     return max(DEFAULT_TIMEOUT, 40 * wait)
 
 

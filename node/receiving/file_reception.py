@@ -156,12 +156,14 @@ class FileReception(Reception):
         last, reading = run.last, self._listener.reading
         if reading.is_obsolete(last):
             return True
-        if (position := reading.place(run, open_pipe=self._parameters.size is None)) is None:
+        if reading.is_early(last):
             return False
         if last.block >= self.assembly.blocks:
             raise FrameError("block out of range")
         if len(last.row) != self._row_size or last.sources > self._parameters.geometry.block_packets:
             raise FrameError("does not fit the offered blocks")
+        if (position := reading.place(run, open_pipe=self._parameters.size is None)) is None:
+            return False
         if not self.dismissed and self._listener.hear_data(position, len(run.packets), size, now, origin):
             self._heard_sender(now)
         if self._neighbours:

@@ -167,7 +167,7 @@ class FileSender(EventQueue):
         if stream.size is not None or self._falls_back or transfer.has_more or not self._talker.may_rest(now):
             return False
         dry = transfer.flow.first_wanted(self._talker.audience()) >= stream.blocks
-        return dry and stream.size is None
+        return dry and stream.size is None  # counting the blocks may have shown that the pipe has ended
 
     def _open_round(self) -> None:
         talker, transfer, load = self._talker, self._transfer, Load()

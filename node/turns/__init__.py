@@ -19,5 +19,5 @@ Each side has a state machine for one transfer. They share nothing, so a station
       and asks `costs`, `calls`, `copies` and `slots`, which are plain functions
     listener    says when to answer, by the `burst_end`, and to whom, by the `return_path`
     idle        says when a listener gives up, or leaves
-    budget      keeps a transmitter off the air. It belongs to the station, and not to a transfer
+    budget      keeps a transmitter off the air. The talker is handed it, so that several can share one
 """

@@ -1,7 +1,7 @@
 """The listener's half of the rule for silence: how long it waits for a talker that it no longer hears.
 
 The talker announces its timeout, and for how long it may go on calling. A listener bears a quarter more
-silence than that timeout, so that the talker always gives up first. One that has finished *lingers* for as
+silence than that timeout, so that the talker gives up first. One that has finished *lingers* for as
 long as the talker may call, since its confirmation may have been lost. A close ends either wait.
 """
 

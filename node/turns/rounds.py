@@ -47,6 +47,7 @@ class Estimates(NamedTuple):
     report_loss: float
     missing: int
     introduces: bool  # someone may not have the parameters
+    pause: int  # for which the budget may keep us off the air between two rounds
     last_calls: int  # how many must go unanswered before we give up
     taken: Sequence[int]  # where slots stand, those in which receivers that are not called may still answer
 
@@ -96,7 +97,7 @@ class Draft:
         slots_over = schedule.length + margin
         probe_timeout = silence.wait(now, slots_over + round_trip + clearing, slots_over + _LISTENING * deaf)
 
-        patience = self._patience(probe_timeout + talking, talking + self._slot_count * answer)
+        patience = self._patience(probe_timeout + talking + link.pause, talking + self._slot_count * answer)
         call = self._call(schedule)._replace(
             patience=patience, answer=Answer(self.room, reports), copies=offers
         )
@@ -193,7 +194,7 @@ class Draft:
     def _patience(self, call: int, exchange: int) -> Patience:
         """Receivers outlast both our timeout, which may start and end a `call` late, and our last calls.
 
-        One that has finished stays for as long as we may call, which can be longer still.
+        Only one that has finished also outlasts what we allow for a queue. The others would hear its frames.
         """
         frame = self.link.costs.frame
         last_calls = self.link.last_calls * (call + LEAST_BACK_OFF * exchange)

@@ -17,7 +17,7 @@ The talker gives up when both of these hold:
   unanswered data would have left the queue of a link that is `SLOWEST` times slower than stated.
 - So many calls in a row have gone unanswered that chance does not explain it.
 
-Any answer ends the silence for everyone, since it shows that the link may only just have come back.
+News from any receiver that has not finished ends the silence for all: the link may only just have come back.
 """
 
 import math
@@ -129,7 +129,7 @@ class Silence:
     def most_copies(self, now: int, airtime: int, most: int) -> int:
         """Of a call or an answer, and no more than `most`.
 
-        On the slowest link they must leave most of a wait free, and a rapid call must fit between two outages.
+        On the slowest link they must leave most of a wait free. A rapid call must fit between two outages.
         """
         if not self.calls or now >= self._since + self._patience:
             return most

@@ -33,6 +33,9 @@ from turncast.node.wire.frames import ROUNDS, Report
 _REMEMBERED_ROUNDS = 1_024  # far more than can be in flight, since calls grow rarer while nobody answers
 _SEARCH_ROUNDS = 3  # in which receivers of unknown distance get twice as long as in the round before
 _SLOTS_PER_STRANGER = 3  # about how many open slots it takes to meet one
+_SLOTS_PER_OFFER = 16  # about so many fit one frame, which is what calling a few takes
+_SHORT_SHARE = 4  # about one receiver in so many is left short by a burst that was meant to be the last
+_MORE_ROOM = 4  # bytes, or two more blocks, for a report that was cramped. It doubles each time
 _PAUSES_PER_WAIT = 8  # a burst that was cut short calls only if that costs no more than so many pauses
 _MOST_DOUBLINGS = 12  # of the room for a report, by when it is more than any frame has
 _FRAMES_IN_TIMEOUT = 16  # at the slowest pace, or a receiver could take the gaps between them for our death
@@ -128,7 +131,7 @@ class Talker:
         trips = [min(member.round_trips) for member in members.pending if member.round_trips]
         wait = max(trips, default=self._farthest([]) or 0)
         wait += 2 * (radio.turnaround + radio.guard + self._call_time) + slot
-        few = min(len(members.active) // 4, calls.SAMPLE)
+        few = min(len(members.active) // _SHORT_SHARE, calls.SAMPLE)
         others = max(0, len(members.pending) + _SLOTS_PER_STRANGER * members.missing - 1)
         full_wait = 0 if self._plan.receivers == 0 else wait + others * slot
         return costs.Costs(frame, slot, wait, wait + few * slot, full_wait)
@@ -159,7 +162,7 @@ class Talker:
         members.told(layout.call.slots)
         self._opened_at = now if outline.open_slots else self._opened_at
         if not self._silence.calls:
-            self._call_time = burst.tail // max(1, len(called) // 16)
+            self._call_time = burst.tail // max(1, len(called) // _SLOTS_PER_OFFER)
         start = self._budget.earliest(now + layout.hold_off, int(burst.duration * self._pace.stretch))
         turn = Turn(self._rounds, start, burst, bool(outline.called or outline.open_slots))
         self._round = _Round(turn, list(outline.called), layout, {member.number for member in outline.called})
@@ -179,6 +182,7 @@ class Talker:
             members.report_loss.mean,
             members.missing,
             introduces=any(member.report is None or member.missed for member in members.pending),
+            pause=self._budget.pause,
             last_calls=self._last_calls(),
             taken=members.other_slots({m.number for m in outline.called}) if framing.slots_stand else (),
         )
@@ -190,7 +194,7 @@ class Talker:
             round=outline.number,
             blocks=outline.load.blocks,
             newcomers=outline.open_slots > 0,
-            extra=(4 << self._doublings) - 4,
+            extra=_MORE_ROOM * (2**self._doublings - 1),
             slow=pace.link_speed < 1 or self._silence.calls > 0,
         )
         layout = Draft(outline, link, room, self._plan, framing, self._silence, now).lay_out()
@@ -283,6 +287,7 @@ class Talker:
         return max(answered + self._radio.guard + self._radio.turnaround, next_poll)
 
     def _slots_end(self, round: _Round) -> int:
+        """Or 0, if no slot is still worth waiting for."""
         members, layout = self._members, round.layout
         if not round.answered:
             return round.ends + layout.probe_timeout
@@ -358,12 +363,16 @@ class Talker:
 
     def closes(self, size: int, now: int) -> range:
         """When to send each copy of a close of so many bytes."""
-        radio, budget = self._radio, self._budget
+        radio, budget, round = self._radio, self._budget, self._round
+        if round.sent is None:  # its burst was cut off
+            budget.spend(round.turn.start, now)
         step = radio.airtime(size) + _CLOSE_GAP
         count = max(min(_MOST_CLOSES, _CLOSING_TIME // step), _FEWEST_CLOSES)
         count = max(count, copies_for_silent(self._plan.silent_loss or 0))
         if budget.longest is not None:
             count = min(count, max(1, int(budget.longest / self._pace.stretch) // step))
-        clear = max(now, self._round.reports_end + radio.turnaround + radio.guard)
-        start = budget.earliest(clear, int(count * step * self._pace.stretch))
+        clear = max(now, round.reports_end + radio.turnaround + radio.guard)
+        length = int(count * step * self._pace.stretch)
+        start = budget.earliest(clear, length)
+        budget.spend(start, start + length)
         return range(start, start + count * step, step)

@@ -26,7 +26,9 @@ from turncast.node.wire.versions import Versions
 
 _LONGEST_BURST = 1_800 * SECOND  # well within the 71 minutes that `remaining` can say
 _PROBE_SLOTS = 8  # so that a probe stays short, however many have not answered
-_LAG = 0.08  # the share of packets still to be shared, beyond which a side link is not keeping up
+# The share of packets still to be shared, beyond which a side link is not keeping up. It is half of the
+# loss at which a sender suspects congestion.
+_LAG = 0.08
 _PROBE_PARAMETERS = Parameters(PROBE_FINGERPRINT, 1, Geometry(1, 1), window=1)
 
 
@@ -89,7 +91,7 @@ class ProbingFraming(Framing):
         if self._stream.floor or not (call.open or call.unmet):
             return pages
         first = call.round * _PROBE_SLOTS % max(1, len(call.unmet))
-        asked = call.unmet[first : first + _PROBE_SLOTS]
+        asked = (call.unmet[first:] + call.unmet[:first])[:_PROBE_SLOTS]
         slots = tuple(each for slot in call.slots for each in slot.singly() if each.receiver in asked)
         number = probe_number(self.transfer)
         question = Offer(
@@ -111,6 +113,9 @@ class Version1Reading(Reading):
 
     def is_obsolete(self, frame: Data) -> bool:
         return frame.wrap > 0
+
+    def is_early(self, frame: Data) -> bool:
+        return False
 
     def hear_offer(self, offer: Offer) -> None:
         self._offered = offer.round

@@ -21,6 +21,10 @@ class Position(NamedTuple):
     round: int | None = None  # if the frames tell
 
 
+def _appended(bits: int, ones: int) -> int:
+    return (bits << ones) | ((1 << ones) - 1)
+
+
 class Reading:
     """How a receiver reads one transfer's frames, and words its reports. The layers never ask the version."""
 
@@ -43,6 +47,10 @@ class Reading:
         """Whether it belongs to the stream as it was before the sender fell back on an earlier version."""
         return False
 
+    def is_early(self, frame: Data) -> bool:
+        """Whether it is of an earlier version, which has yet to be offered."""
+        return not frame.wrap
+
     def begin_round(self) -> None:
         self._timetable = None
 
@@ -61,8 +69,6 @@ class Reading:
 
     def place(self, run: DataRun, *, open_pipe: bool) -> Position | None:
         """None if the frames must wait for an offer, or several must be looked at one by one."""
-        if not run.last.wrap:
-            return None  # of version 1, which has yet to be offered
         self._wrap = run.last.wrap
         if (index := self._take(run.last.sequence, self._wrap, run.steps)) is None:
             return None if run.steps else Position(0)
@@ -97,13 +103,13 @@ class Reading:
         if ahead:
             self._skip(ahead)
         if span == len(steps):
-            seen = (self._seen + 1 << span + 1) - 1
+            seen = _appended(self._seen, span + 1)
         else:
             seen = self._seen << 1 | 1
             for step, alike in groupby(steps):
                 times = len(list(alike))
                 if step == 1:
-                    seen = (seen + 1 << times) - 1
+                    seen = _appended(seen, times)
                 else:
                     for _ in range(times):
                         seen = seen << min(step, _REMEMBERED) | 1

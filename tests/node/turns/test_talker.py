@@ -182,3 +182,14 @@ def test_a_receiver_that_finished_in_an_open_slot_is_released_again_while_anothe
     for _ in range(6):
         offer = Wire().parse(next(rounds.play().burst.runs([])).frames[0])
     assert [(slot.receiver, slot.wait) for slot in offer.slots] == [(77, None)]
+
+
+def test_receivers_are_told_to_outlast_the_pause_that_the_budget_imposes():
+    turn = Rounds(max_burst=1_600 * SECOND).play()
+    assert Wire().parse(next(turn.burst.runs([])).frames[0]).patience.timeout > (100 + 30) * SECOND
+
+
+def test_a_close_waits_for_the_pause_if_it_cuts_off_a_burst_that_has_used_the_budget():
+    talker = Rounds(max_burst=8 * SECOND).talker
+    turn = talker.open_turn(Load(20_000, 1), 0)
+    assert talker.closes(9, turn.burst.duration - FRAME)[0] >= 8.4 * SECOND
