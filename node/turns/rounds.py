@@ -61,7 +61,9 @@ class RoundLayout(NamedTuple):
 
 
 def answer_time(radio: Radio, size: int, speed: float) -> int:
-    return round(radio.ack_airtime(size) / speed)
+    """Where our link has slowed to this `speed`, so has the return link, unless that is slower anyway."""
+    stated = radio.ack_airtime(size)
+    return max(stated, round(min(stated, radio.airtime(size)) / speed))
 
 
 @dataclass(frozen=True, slots=True)

@@ -8,6 +8,7 @@ from turncast.node import FilePlan, Geometry, Radio, Status
 from turncast.node.core import MILLISECOND, SECOND
 from turncast.node.layers import Load
 from turncast.node.turns.budget import Budget
+from turncast.node.turns.rounds import answer_time
 from turncast.node.turns.talker import Talker
 from turncast.node.wire.bursts import Framing
 from turncast.node.wire.frames import NO_FINGERPRINT, FrameError, Parameters, Report
@@ -192,4 +193,9 @@ def test_receivers_are_told_to_outlast_the_pause_that_the_budget_imposes():
 def test_a_close_waits_for_the_pause_if_it_cuts_off_a_burst_that_has_used_the_budget():
     talker = Rounds(max_burst=8 * SECOND).talker
     turn = talker.open_turn(Load(20_000, 1), 0)
-    assert talker.closes(9, turn.burst.duration - FRAME)[0] >= 8.4 * SECOND
+    assert talker.closes(250, turn.burst.duration - FRAME)[0] >= 8.4 * SECOND
+
+
+@pytest.mark.parametrize(("ack_rate", "milliseconds"), [(None, 10), (10_000, 100), (2_000_000, 5)])
+def test_a_return_link_that_is_stated_to_be_slow_is_not_slowed_a_second_time(ack_rate, milliseconds):
+    assert answer_time(Radio(rate=1_000_000, ack_rate=ack_rate), 125, 0.1) == milliseconds * MILLISECOND
