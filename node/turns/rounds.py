@@ -198,7 +198,8 @@ class Draft:
 
         Only one that has finished also outlasts what we allow for a queue. The others would hear its frames.
         """
-        frame = self.link.costs.frame
+        frame, slot, wait, _, full_wait = self.link.costs
+        exchange = max(exchange, full_wait - wait + slot)  # later rounds may call more than this one
         last_calls = self.link.last_calls * (call + LEAST_BACK_OFF * exchange)
         fade = frame * (2 if self.plan.timeout else _FADE_FRAMES)
         timeout = self.silence.timeout + 2 * call
