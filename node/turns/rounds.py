@@ -19,7 +19,7 @@ BLIND_WAIT = SECOND  # for a round trip that is neither told nor measured, as in
 _HOST_MARGIN = 50 * MILLISECOND  # by which a busy host may answer late
 _MOST_OFFERS = 64  # copies; a fade that outlasts them is left to the next call
 _LISTENING = 4  # times as long as a rapid call deafens us, so that most answers to earlier ones are heard
-_OFFERS_SHARE = 8  # of `max_burst`, that the copies at each end of a burst may take
+_OFFERS_SHARE = 8  # of `max_burst`, that the copies at each end of data may take. Without data, half
 _UNKNOWN_LOSS = Loss(0.3, 0)  # for the offers to receivers that have yet to count anything
 _LOSS_PER_MISS, _MOST_SUSPECTED = 0.3, 0.7  # missed calls are evidence of loss that no report can give
 _UNLUCKY = 2  # bursts in a row of which a receiver may hear no data by chance
@@ -144,9 +144,9 @@ class Draft:
         return assign_slots(called, self.plan.radio, answer, lead=lead, **options)
 
     def _clear_slots(self, answer: int, stretch: float, lead: int) -> Schedule:
-        """If nobody is heard, that may be for answers in old slots, which the new ones then keep clear of."""
+        """If nobody is heard, that may be for answers in old slots. Two calls in four keep clear of those."""
         schedule = self._slots(round(answer * stretch), lead)
-        if not (self._misses and self.link.taken):
+        if self._misses % 4 not in (1, 2) or not self.link.taken:
             return schedule
         lead = first_clear(self.link.taken, answer, lead, schedule.length - lead)
         return self._slots(round(answer * stretch), lead)
@@ -184,7 +184,7 @@ class Draft:
         if self.plan.silent_loss is not None and load.packets:
             offers = max(offers, copies_for_silent(self.plan.silent_loss))
         if (longest := self.plan.radio.max_burst) is not None:
-            offers = max(1, min(offers, longest // (_OFFERS_SHARE * offer)))
+            offers = max(1, min(offers, longest // ((_OFFERS_SHARE if load.packets else 2) * offer)))
         return offers, reports
 
     def _margin(self) -> int:

@@ -34,7 +34,9 @@ _RAPID_CALLS = 100  # that are enough: if one in seven gets through, all fail on
 _DOUBTING = 3  # one rapid call in so many, which leaves a link that is really slow the other two
 _CALL_SHARE = 4  # of a wait, that a call may take on the slowest link, so that its queue drains
 _FEW_COPIES = 2  # which take no longer to get an answer than more would, even at 70% loss
-_CALL_SPACING = 16  # behind data that may be queued, a wait lasts this part of the silence, at least
+# A wait lasts at least this part of the silence so far, so that a long timeout takes few more calls than a
+# short one. Behind data that may be queued, calls must be rarer still.
+_SPACING, _SPACING_BEHIND_DATA = 128, 16
 _JITTER = 0.5  # by which a wait may be longer
 _FALSE_ALARM = 1e-7  # the chance of giving up on a receiver that is only unlucky
 # No receiver is trusted to answer more than three calls in four, or called for ever for its poor record.
@@ -142,9 +144,10 @@ class Silence:
         A rapid call need not wait for them. It leaves the `least` in which answers to earlier ones are heard.
         """
         if self._is_rapid(now) and needed < self.longest_wait:
-            needed = min(needed, max(least, self.timeout // _RAPID_SHARE // _RAPID_CALLS))
-        elif self.calls and self.draining(now):
-            needed = max(needed, min((now - self._since) // _CALL_SPACING, self._room(now)))
+            needed = max(min(needed, least), self.timeout // _RAPID_SHARE // _RAPID_CALLS)
+        elif self.calls:
+            spacing = _SPACING_BEHIND_DATA if self.draining(now) else _SPACING
+            needed = max(needed, min((now - self._since) // spacing, self._room(now)))
         return round(needed * self._jitter)
 
     def hold_off(self, misses: int, wait: int) -> int:

@@ -199,3 +199,8 @@ def test_a_close_waits_for_the_pause_if_it_cuts_off_a_burst_that_has_used_the_bu
 @pytest.mark.parametrize(("ack_rate", "milliseconds"), [(None, 10), (10_000, 100), (2_000_000, 5)])
 def test_a_return_link_that_is_stated_to_be_slow_is_not_slowed_a_second_time(ack_rate, milliseconds):
     assert answer_time(Radio(rate=1_000_000, ack_rate=ack_rate), 125, 0.1) == milliseconds * MILLISECOND
+
+
+def test_a_timeout_of_a_day_takes_hardly_more_calls_than_one_of_an_hour():
+    hour, day = (Rounds(timeout=seconds * SECOND).until_given_up() for seconds in (3_600, 86_400))
+    assert hour < day < 2 * hour < 2_000
