@@ -13,6 +13,7 @@ from turncast.node.core import SECOND
 from turncast.node.settings import DEFAULT_TIMEOUT
 
 _LONGEST_FRAME = 300  # bytes, whatever the sender chooses
+_SMALL_FRAME = 50
 _BURST_GROWTH = 3  # by headers and repair, in the smallest frames
 _PULSES_IN_BURST = 30  # at most, which is half of the timeout
 _ROUNDS_IN_DEFAULT_TIMEOUT = 10  # at least, on a slowed link that is left with it
@@ -33,7 +34,8 @@ def slowed(case, draws):
     rate = rate if isinstance(rate, int) else case.scenario.rate
     pulse = round(case.pulse + (factor - 1) * _on_the_air(case))
     # No report can come while a burst is on the air, and one burst may carry all the files.
-    whole = 8 * SECOND * sum(map(len, case.files.values())) * _BURST_GROWTH // rate
+    growth = _BURST_GROWTH * (1 + case.scenario.overhead / _SMALL_FRAME)
+    whole = 8 * SECOND * sum(map(len, case.files.values())) * growth / rate
     pulse = max(pulse, round(factor * whole) // _PULSES_IN_BURST)
     first_burst = case.scenario.block_packets * case.scenario.payload * 8 * SECOND // rate
     at = draws.choice([0, draws.uniform(0, first_burst), draws.uniform(0, 4 * case.pulse)])
