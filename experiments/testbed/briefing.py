@@ -17,6 +17,7 @@ from turncast.experiments.own.station import StationSettings
 from turncast.node.arguments import amend
 from turncast.node.core import MILLISECOND, SECOND
 from turncast.node.delivery.interfaces import Source, Store
+from turncast.node.identity import own_stamp
 from turncast.node.neighbours.sharing import Sharing
 from turncast.node.receiving.receiver import Receiver
 from turncast.node.sending.block_sender import BlockSender
@@ -129,20 +130,24 @@ def sender_core(
     from turncast.model import AdaptivePolicy, TablePolicy
     from turncast.model.cluster import ClusterPolicy
 
-    told, geometry, seed = told.under(key), told.geometry, os.urandom(32)
+    told, geometry = told.under(key), told.geometry
     assert told.radio is not None
     if policy is None:
         OwnPolicy.require(told.own_policy, None)
-    if told.seed is not None:
-        # A seeded run must repeat exactly, so its frames may not depend on where its files lie.
-        seed, source.fingerprint = bytes.fromhex(told.seed), NO_FINGERPRINT
+    if told.seed is None:
+        seed, stamp = os.urandom(32), own_stamp()
+    else:
+        # A seeded run must repeat exactly, so its frames may not tell when it began, or where its files lie.
+        seed, stamp, source.fingerprint = bytes.fromhex(told.seed), None, NO_FINGERPRINT
+    if said.get("repeat") and said.get("receivers") is None:
+        said["receivers"] = 0  # none is asked to confirm, however many the scenario has
     everyone = said.get("receivers") in (None, told.receivers)
     if told.plan is None:
         own: dict[str, Any] = {"numbered": everyone, "lookahead": _LOOKAHEAD}
         if told.unpaced and source.size is not None and source.size <= told.unpaced[0]:
             own["radio"] = replace(told.radio, rate=told.unpaced[1])
         files = from_fields(FilePlan, vars(told) | own)
-        return FileSender(source, amend(files, **said), seed=seed, key=key)
+        return FileSender(source, amend(files, **said), seed=seed, key=key, stamp=stamp)
     if said.get("silent_loss") is not None or not everyone:
         raise ValueError(
             "With one block a turn every receiver answers. Give the channel --blocks-per-turn auto."

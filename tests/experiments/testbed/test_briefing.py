@@ -1,10 +1,13 @@
 import json
+import time
 
 import pytest
 
 from turncast.experiments.scenario.loading import load_scenario
-from turncast.experiments.testbed.briefing import Briefing
+from turncast.experiments.testbed.briefing import Briefing, sender_core
 from turncast.experiments.testbed.provisioning import briefings
+from turncast.node import MemorySource
+from turncast.node.wire.versions import Versions
 
 # What a released station passes whole to a class, and so must find nothing else in.
 RELEASED = {
@@ -40,3 +43,16 @@ def test_a_released_channels_briefing_for_a_receiver_is_read_with_and_without_a_
     plain, keyed = briefing.under(None), briefing.under(b"key")
     assert (plain.plan.packet, plain.ack_wait, keyed.plan.packet, keyed.ack_wait) == (7, 3, 8, 4)
     assert briefing.geometry.payload == 100
+
+
+def first_offer(seed, **said):
+    core = sender_core(briefings(load_scenario("geo-file", {}), seed)[0], MemorySource({"f": b"x"}), **said)
+    frames = [Versions(None).parse(frame) for each in core.advance(0) for frame in each.frames]
+    return next(each for each in frames if getattr(each, "parameters", None))
+
+
+@pytest.mark.parametrize("said", [{}, {"repeat": True}], ids=str)
+def test_a_sender_on_a_channel_states_when_it_began_unless_the_run_is_seeded(said):
+    before = time.time()
+    assert before - 1 < first_offer(None, **said).parameters.stamp.time / 1e9 < time.time() + 1
+    assert first_offer(7, **said).parameters.stamp is None
