@@ -47,6 +47,10 @@ def admit(claimant: Reception, receptions: Collection[Reception], store: Store, 
     for rival in rivals:
         if rival.storing or (rival.counts and _is_surely_earlier(rival, claimant)):
             rival.end(now, Status.BUSY, "A newer transfer of the same files took over.")
+    # An outdated version has not failed: its successor's outcome stands for both, except in a pipe.
+    for other in others:
+        if not store.ordered and _is_next_version(claimant, other):
+            other.begun = False  # until it is heard again, which shows that it is another sender's
     return True
 
 
@@ -60,6 +64,13 @@ def _wait(claimant: Reception, waited: int, now: int, refusal: str) -> bool:
 def _is_surely_earlier(other: Reception, claimant: Reception) -> bool:
     ours, theirs = claimant.guard.arrival, other.guard.arrival
     return not ours.precedes(theirs) and (not ours.replayable or theirs.replayable or ours.stamp is not None)
+
+
+def _is_next_version(claimant: Reception, other: Reception) -> bool:
+    """A sender that repeats starts a new transfer when its files change, and lets the old one fall silent."""
+    hosts = {stamp.host for each in (claimant, other) if (stamp := each.guard.arrival.stamp)}
+    one_sender = claimant.origin == other.origin and len(hosts) <= 1
+    return claimant.repeats and other.repeats and one_sender and _is_surely_earlier(other, claimant)
 
 
 def _yields_to(claimant: Reception, rival: Reception, now: int) -> bool:

@@ -77,6 +77,7 @@ class FileReception(Reception):
     def on_offer(self, offer: Offer, size: int, now: int, origin: Hashable) -> None:
         if not self._enter(offer):
             return
+        self.origin = origin
         if self._listener.hear_offer(offer, size, now, origin):
             self._heard_sender(now)
         if self._neighbours:
@@ -208,8 +209,10 @@ class FileReception(Reception):
         return True
 
     def _remember(self) -> None:
-        # A live stream of which nothing was taken may still be joined.
-        if not self._piped or (self.assembly.sink and self.assembly.sink.layout):
+        """A live stream may still be joined if nothing was taken of it, or if we left it at a gap."""
+        untouched = not (self.assembly.sink and self.assembly.sink.layout)
+        left_at_gap = self.status is Status.BEHIND and not (self.dismissed or self.assembly.skips_gaps)
+        if not (self._piped and (untouched or left_at_gap)):
             super()._remember()
 
     def end(self, now: int, status: Status, detail: str = "") -> None:

@@ -1,6 +1,6 @@
 """The life of one transfer at a receiver, in either protocol: from its first frame to its outcome."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -55,6 +55,7 @@ class Reception:
         self.guard = ReplayGuard(station.store, transfer, station.wire.keyed, nonce, offer)
         self.begun = False  # an offer alone, or a frame that does not fit, is no transfer yet
         self.repeats = False  # so it may come again, until the assembly has finished a file
+        self.origin: Hashable = None  # of its latest offer
         self.over = False  # nothing more to hear or say
         self.idle = IdleTimer(timeout, now)
         self.asked_at: int | None = None  # when it first asked to open its sink

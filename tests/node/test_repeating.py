@@ -1,12 +1,16 @@
-"""A repeated transfer follows its files, on real sockets."""
+"""A repeated transfer follows its files."""
 
 import asyncio
 from contextlib import asynccontextmanager
 
 import pytest
 
-from support.cores import KEY, noise
-from turncast.node import MemoryStore, receive, send
+from support.cores import KEY, Bench, file_sender, noise, receiver
+from turncast.node import MemoryStore, ReceiveEnded, Status, receive, send
+from turncast.node.core import SECOND
+from turncast.node.settings import Stamp
+
+REPEATED = {"repeat": True, "receivers": 0}
 
 
 @asynccontextmanager
@@ -80,3 +84,27 @@ def test_a_new_member_of_a_folder_gets_through_beside_one_that_never_rests(tmp_p
             changing.cancel()
 
     asyncio.run(main(tmp_path / "set"))
+
+
+def outcomes_after_a_change(station, host, **options):
+    """A receiver has part of a repeated file when its sender falls silent, and `station` repeats another."""
+    old = file_sender({"f": noise(200_000)}, b"old", KEY, Stamp(SECOND, 1), **REPEATED)
+    core, _ = receiver(silent=True, key=KEY, **options)
+    bench = Bench(key=KEY, s=old, r=core).run(until=SECOND // 2)
+    del bench.stations["s"]
+    bench.run(until=SECOND)
+    new = file_sender({"f": noise(20_000, 1)}, b"new", KEY, Stamp(2 * SECOND, host), **REPEATED)
+    bench.stations[station] = new
+    bench.run(until=3 * SECOND)
+    del bench.stations[station]
+    return [each.status for each in bench.run().of("r", ReceiveEnded)]
+
+
+@pytest.mark.parametrize("once", [False, True])
+def test_a_version_that_its_sender_has_replaced_is_no_failure(once):
+    assert outcomes_after_a_change("s", host=1, once=once) == [Status.COMPLETE]
+
+
+@pytest.mark.parametrize(("station", "host"), [("s2", 1), ("s", 2)], ids=["other port", "other host"])
+def test_a_repeating_sender_that_dies_beside_another_is_a_failure(station, host):
+    assert outcomes_after_a_change(station, host) == [Status.COMPLETE, Status.SILENT]

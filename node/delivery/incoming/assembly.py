@@ -17,7 +17,7 @@ from contextlib import suppress
 from typing import Protocol
 
 from turncast.node.core import MILLISECOND
-from turncast.node.delivery.incoming.checkpoints import Checkpoints
+from turncast.node.delivery.incoming.checkpoints import DOUBLED_BLOCKS, Checkpoints
 from turncast.node.delivery.incoming.gaps import Gaps
 from turncast.node.delivery.incoming.meter import Meter
 from turncast.node.delivery.incoming.replays import ReplayGuard
@@ -25,6 +25,7 @@ from turncast.node.delivery.interfaces import Refusal, Sink, Store, unwritable
 from turncast.node.delivery.omissions import Fault, describe, encode_note
 from turncast.node.events import Event, FileRecord, LeftOut, Status
 from turncast.node.flow.inflow import Inflow, Piece, ReadMode
+from turncast.node.flow.wants import Wants
 from turncast.node.hearing import Hearing
 from turncast.node.settings import MAX_BLOCKS, Geometry
 from turncast.node.wire.frames import NO_FINGERPRINT
@@ -263,12 +264,22 @@ class Assembly:
 
     def _follow(self, sink: Sink) -> None:
         wants, layout = sink.wants, sink.layout
+        if wants is not self._inflow.wants and self._checkpoints.lasting:
+            self._checkpoints.has_room = self._store.has_room(self._room_for(wants))
         # A later attempt will need the manifest, and may have no way to ask for it.
-        keep = layout.head if layout and self._checkpoints.lasting and not wants.afresh else 0
+        keep = layout.head if layout and self._checkpoints.saving and not wants.afresh else 0
         self._inflow.follow(wants, sink.offset, sink.size, keep)
         # Already with the first file, or replaying a transfer that was cut short could bring it back.
         if sink.files:
             self._owner.guard.remember()
+
+    def _room_for(self, wants: Wants) -> int:
+        """The most of the disk that this pass takes, with checkpoints."""
+        size = self.size or 0
+        spans = [(0, size)] if wants.provisional else wants.wanted.within(0, size)
+        return sum(stop - start for start, stop in spans) + DOUBLED_BLOCKS * min(
+            size, self._geometry.block_bytes
+        )
 
     def _next_piece(self, sink: Sink) -> Piece | None:
         if sink.offset >= self._inflow.end and not sink.busy:
@@ -287,10 +298,11 @@ class Assembly:
     # The end
 
     def _conclude(self, now: int) -> None:
-        self._owner.guard.remember()
-        self._owner.begun = True  # even if it needed no packet
         # What can be mended here comes before what the sender left out.
         worst = min(self._faults.values(), key=lambda fault: fault.cause, default=None)
+        if worst is None or worst.status is not Status.BEHIND:  # what fell short is for the owner to judge
+            self._owner.guard.remember()
+        self._owner.begun = True  # even if it needed no packet
         self._owner.end(now, Status.COMPLETE if worst is None else worst.status, self.detail)
 
     def _refuse(self, refusal: Refusal, now: int) -> None:

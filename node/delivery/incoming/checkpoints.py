@@ -6,6 +6,9 @@ gives it the cache, says when to save, and decides at the end whether the cache 
 A transfer may have two caches in turn. While it could still be a recording it is *unproven*, and has one of
 its own, which gets no more of the disk than it has of the memory. Once its sink is open, that moves into the
 sink's cache.
+
+A block is on the disk twice while it is written to its file, and the manifest's block until the end. Those
+copies must not fill a disk that the files would fit, so without room for them nothing is saved early.
 """
 
 from contextlib import suppress
@@ -15,6 +18,7 @@ from turncast.node.delivery.cache import DiskCache
 from turncast.node.events import Status
 from turncast.node.flow.inflow import Inflow
 
+DOUBLED_BLOCKS = 2
 _INTERVAL = SECOND  # a kill costs the packets of this long at most, or on a fast link of twice that
 _SAVED_AT_ONCE = 4 << 20  # bytes. More means a fast link, whose new blocks will be whole before the next save
 
@@ -22,6 +26,7 @@ _SAVED_AT_ONCE = 4 << 20  # bytes. More means a fast link, whose new blocks will
 class Checkpoints:
     def __init__(self, inflow: Inflow) -> None:
         self.cache: DiskCache | None = None
+        self.has_room = True  # for `DOUBLED_BLOCKS`, beside all that is still to be written
         self._inflow = inflow
         self._saved_at: int | None = 0  # None if the interval is to start with the first packet
 
@@ -29,6 +34,11 @@ class Checkpoints:
     def lasting(self) -> bool:
         """Whether a later attempt can find what is saved."""
         return self.cache is not None and self.cache.lasting
+
+    @property
+    def saving(self) -> bool:
+        """Whether copies are made while the transfer runs."""
+        return self.lasting and self.has_room
 
     def use_unproven(self, cache: DiskCache) -> None:
         with suppress(OSError):  # then the packets are sent again
@@ -46,7 +56,7 @@ class Checkpoints:
     def save_if_due(self, now: int) -> None:
         if self._saved_at is None:
             self._saved_at = now
-        elif now >= self._saved_at + _INTERVAL and self.lasting:
+        elif now >= self._saved_at + _INTERVAL and self.saving:
             self._saved_at = now
             self._inflow.save(everything=self._inflow.weight < _SAVED_AT_ONCE)
 

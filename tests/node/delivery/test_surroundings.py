@@ -11,7 +11,7 @@ from support import need
 from support.cores import KEY, noise
 from support.inbox import ONE_WAY, Inbox
 from support.storing import tree
-from turncast.node import ReceiveEnded, Status
+from turncast.node import Geometry, ReceiveEnded, Status
 
 COMPLETE = [Status.COMPLETE]
 Usage = namedtuple("Usage", "total used free")
@@ -49,6 +49,13 @@ def test_our_own_partial_gives_way_on_a_full_disk(inbox, small_disk, pause, name
     inbox.write(name, noise(200_000, 1))
     assert inbox.send(inbox.source / name) == COMPLETE
     assert tree(inbox.into) == {name: noise(200_000, 1)}
+
+
+def test_a_file_that_only_just_fits_is_not_crowded_out_by_copies_of_its_blocks(inbox, small_disk):
+    inbox.write("f", noise(270_000))
+    sender, free = inbox.start(inbox.source / "f", geometry=Geometry(100, 1_000)), []
+    inbox.wait(10, watch=lambda: free.append(shutil.disk_usage(inbox.into).free))
+    assert inbox.finish(sender) == COMPLETE and min(free) > 0
 
 
 def test_a_partial_stays_if_its_room_would_not_be_enough(inbox, small_disk):

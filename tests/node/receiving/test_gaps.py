@@ -111,6 +111,20 @@ def test_a_latecomer_is_told_how_to_join_and_can_then_do_so_under_a_key(tmp_path
     assert (tmp_path / "stream.unverified").read_bytes() == b"".join(LINES[4:])
 
 
+def test_a_keyed_stream_that_ended_on_a_gap_can_be_joined_again_but_not_replayed_after_that(tmp_path):
+    live = Live(fading(3, 4), FolderStore(tmp_path), KEY).write(LINES[:6])
+    assert "--skip-gaps" in live.ended.detail
+    live.bench.events.clear()
+    live.bench.stations["r"], _ = receiver(store=FolderStore(tmp_path), key=KEY, skip_gaps=True)
+    live.write(LINES[6:]).finish()
+    live.bench.stations["r"], _ = receiver(store=FolderStore(tmp_path), key=KEY, skip_gaps=True)
+    for time, _, frame in list(live.bench.aired):
+        live.bench.inject("r", frame, delay=time)
+    live.bench.run()
+    kept = {name: data for name, data in tree(tmp_path).items() if not name.startswith(".")}
+    assert kept == {"log.unverified": b"".join(LINES[:3]), "stream.unverified": b"".join(LINES[6:])}
+
+
 def test_a_stream_with_no_gap_is_verified_in_spite_of_the_flag(output):
     store, kept = output
     assert Live(None, store, skip_gaps=True).write(LINES).finish().status is Status.COMPLETE
