@@ -1,5 +1,6 @@
-"""Stations of the first release, taken from this repository's history, work with today's, both ways."""
+"""Stations of each release, taken from this repository's history, work with today's, both ways."""
 
+import importlib.util
 import io
 import json
 import shutil
@@ -12,33 +13,47 @@ import pytest
 
 from support import ROOT, need
 from support.cores import noise
-from support.stations import free_port, listening, send, started
+from support.stations import Relay, free_port, listening, send, started
 from support.testbed import TURNCAST, wait_until
 
 pytestmark = pytest.mark.slow
 
-RELEASE = "5c01fb04f57f77aea7603f3334aa57c01fa25b5c"
+FIRST, SECOND = "5c01fb04f57f77aea7603f3334aa57c01fa25b5c", "658cbf0fe89fa3e3e6aced2a948b4f38e95ec078"
 PACKAGES = ("channel", "cli", "coding", "experiments", "model", "node")
 FILES = {"set/large": noise(900_000), "set/empty": b"", "set/inner/é": b"small"}
 BOTH_WAYS = pytest.mark.parametrize(("sender", "receiver"), [("old", "new"), ("new", "old")])
 
 
 @pytest.fixture(scope="module")
-def programs(tmp_path_factory):
+def first_release(tmp_path_factory):
+    return beside_ours(FIRST, tmp_path_factory)
+
+
+@pytest.fixture(scope="module")
+def second_release(tmp_path_factory):
+    return beside_ours(SECOND, tmp_path_factory)
+
+
+@pytest.fixture(params=["first_release", "second_release"])
+def programs(request):
+    return request.getfixturevalue(request.param)
+
+
+def beside_ours(release, tmp_path_factory):
     """The release is laid out as pip would, but shares our dependencies, and so needs no network."""
     need(shutil.which("git"), "git is not installed")
     archive = subprocess.run(
-        ["git", "archive", "--prefix=turncast/", RELEASE, *PACKAGES], cwd=ROOT, capture_output=True
+        ["git", "archive", "--prefix=turncast/", release, *PACKAGES], cwd=ROOT, capture_output=True
     )
-    need(archive.returncode == 0, "this clone lacks the first release: git fetch --unshallow")
+    need(archive.returncode == 0, f"this clone lacks release {release[:7]}: git fetch --unshallow")
     site = tmp_path_factory.mktemp("release")
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extraction_filter = getattr(tarfile, "data_filter", None)
         files.extractall(site)
     (site / "turncast/__init__.py").touch()  # or it would merge with ours, as a namespace
     python = ["env", f"PYTHONPATH={site}", sys.executable, "-P"]
-    where = subprocess.check_output([*python, "-c", "import turncast.node.wire as w; print(w.__file__)"])
-    assert where.decode().strip() == str(site / "turncast/node/wire.py")
+    where = subprocess.check_output([*python, "-c", "import turncast.node as n; print(n.__file__)"])
+    assert where.decode().strip() == str(site / "turncast/node/__init__.py")
     return {"old": [*python, "-m", "turncast.cli"], "new": TURNCAST}
 
 
@@ -97,6 +112,67 @@ def test_a_pipe_arrives(programs, sender, receiver):
         assert [pipe.wait(60), station.wait(20)] == [0, 0]
 
 
+@BOTH_WAYS
+@pytest.mark.parametrize(
+    ("sending", "receiving"),
+    [
+        ("--encrypt", "--encrypt"),
+        ("--encrypt --silent-loss 10% --receivers 0", "--silent"),
+    ],
+    ids=["answering", "silent"],
+)
+def test_an_encrypted_folder_arrives(second_release, tmp_path, sender, receiver, sending, receiving):
+    need(importlib.util.find_spec("cryptography"), "cryptography is not installed")
+    key, programs = ("--key-file", "key"), second_release
+    with listening("inbox", "--once", *key, *receiving.split(), program=programs[receiver]) as station:
+        to = "--to", station.address, "--rate", "10M"
+        succeeds(send("set", *to, *key, *sending.split(), program=programs[sender]), station)
+    assert held(tmp_path / "inbox") == FILES
+
+
+@BOTH_WAYS
+def test_a_repeated_folder_reaches_a_latecomer(second_release, tmp_path, sender, receiver):
+    address, key, programs = f"127.0.0.1:{free_port()}", ("--key-file", "key"), second_release
+    flags = "--to", address, "--rate", "10M", "--repeat", *key
+    with started("send", "set", *flags, program=programs[sender]) as repeating:
+        assert any(b"Sending at" in line for line in repeating.stderr)
+        with listening(
+            "inbox", "--once", "--silent", *key, address=address, program=programs[receiver]
+        ) as late:
+            assert late.wait(60) == 0
+    assert held(tmp_path / "inbox") == FILES
+
+
+@BOTH_WAYS
+def test_a_live_stream_arrives_line_by_line(second_release, sender, receiver):
+    with listening("-", program=second_release[receiver]) as station:
+        flags = "--to", station.address, "--rate", "1M", "--latency", "20ms"
+        with started("send", "-", *flags, program=second_release[sender], stdin=-1, bufsize=0) as pipe:
+            for line in (b"one\n", b"two\n" * 1_000, b"three\n"):
+                pipe.stdin.write(line)
+                assert station.stdout.read(len(line)) == line
+            pipe.stdin.close()
+            assert [pipe.wait(60), station.wait(20)] == [0, 0]
+
+
+@pytest.mark.parametrize("sender", ["old", "new"])
+def test_a_mixed_fleet_shares_a_channel_of_kiss_modems(second_release, tmp_path, sender):
+    (tmp_path / "file").write_bytes(data := noise(10_000))
+    link, programs = (
+        ("--receivers", 2, "--rate", "200k", "--turnaround", "2ms", "--guard", "20ms"),
+        second_release,
+    )
+    with started("channel", "packet-radio", "--kiss", "127.0.0.1:0", "--delay", "1ms", *link) as channel:
+        port = int(channel.stdout.readline().rpartition(b":")[2])
+        modems = [f"127.0.0.1:{port + k}" for k in range(3)]
+        with (
+            listening("old", "--call", "N0CALL-1", way="--kiss", address=modems[1], program=programs["old"]),
+            listening("new", way="--kiss", address=modems[2]),
+        ):
+            succeeds(send("file", "--kiss", modems[0], "--call", "N0CALL", *link, program=programs[sender]))
+    assert (tmp_path / "old/file").read_bytes() == (tmp_path / "new/file").read_bytes() == data
+
+
 @pytest.mark.parametrize("sender", ["old", "new"])
 def test_a_mixed_fleet_shares_one_lossy_broadcast_with_a_silent_receiver(programs, tmp_path, sender):
     with ExitStack() as stack:
@@ -150,13 +226,19 @@ def test_a_mixed_fleet_meets_through_either_channel(programs, tmp_path, scenario
     assert (tmp_path / "old/file").read_bytes() == (tmp_path / "new/file").read_bytes() == data
 
 
-@pytest.mark.parametrize(("sender", "receiver"), [("new", "new"), ("new", "old"), ("old", "new")])
-def test_a_transfer_that_the_release_began_is_resumed(programs, tmp_path, sender, receiver):
+@pytest.mark.parametrize(
+    ("began", "sender", "receiver"),
+    [("old", "new", "new"), ("old", "new", "old"), ("old", "old", "new"), ("new", "old", "new")],
+)
+def test_a_transfer_is_resumed_after_either_end_has_changed_its_release(
+    programs, tmp_path, began, sender, receiver
+):
     (tmp_path / "set/z").write_bytes(data := noise(4_000_000, 1))
-    inbox, old = tmp_path / "inbox", programs["old"]
+    inbox, blocks = tmp_path / "inbox", ("--block-packets", 512)
     with (
-        listening(inbox, program=old) as station,
-        started("send", "set", "--to", station.address, "--rate", "16M", program=old),
+        listening(inbox, program=programs[began]) as station,
+        Relay(station.address, blocks=4) as relay,
+        started("send", "set", "--to", relay.address, "--rate", "16M", *blocks, program=programs[began]),
     ):
         wait_until(lambda: (inbox / "set/large").exists() and stored(inbox) > 1_500_000)
     lacking = len(data) - stored(inbox)
