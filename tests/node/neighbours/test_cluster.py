@@ -14,9 +14,9 @@ from turncast.node.wire.frames import FrameError
 from turncast.node.wire.side import (
     MAX_ENTRIES,
     MAX_PIECE,
+    BatchEntry,
     Combination,
     Echo,
-    Entry,
     Given,
     Holdings,
     pack_message,
@@ -128,17 +128,17 @@ def test_messages_have_the_bytes_that_the_specification_gives():
         (Combination((300, 2), 0x0B, b"\0\5", b"\xab"), "02 ac02 02 000000000000000b 0005 ab"),
         (Echo(b"\x14"), "03 14"),
         (
-            Holdings(7, 4, True, 3, -1, (Entry((1, 2), 5, 2, True),)),
+            Holdings(7, 4, True, 3, -1, (BatchEntry((1, 2), 5, 2, True),)),
             "00 00000007 0004 01 0000000000000003 ffffffffffffffff01 02 0000000000000005 0000000000000002 01",
         ),
     ]:
         assert (pack_message(message), parse_message(bytes.fromhex(text))) == (bytes.fromhex(text), message)
-    fullest = Holdings(1, 0, True, 1, 0, (Entry((2**32 - 1, 2**32), 0, 0, True),) * MAX_ENTRIES)
+    fullest = Holdings(1, 0, True, 1, 0, (BatchEntry((2**32 - 1, 2**32), 0, 0, True),) * MAX_ENTRIES)
     assert len(pack_message(fullest)) <= MAX_PIECE
 
 
 _MASKS, _NAMES = st.integers(0, 2**64 - 1), st.tuples(st.integers(0, 2), st.integers(0, 2))
-_ENTRIES = st.lists(st.builds(Entry, _NAMES, _MASKS, _MASKS, st.booleans()), max_size=2).map(tuple)
+_ENTRIES = st.lists(st.builds(BatchEntry, _NAMES, _MASKS, _MASKS, st.booleans()), max_size=2).map(tuple)
 _HEAD = st.integers(1, 3), st.integers(0, 5)
 _MESSAGES = (
     st.builds(Holdings, *_HEAD, st.booleans(), st.integers(0, 3), st.integers(-(2**63), 2**63 - 1), _ENTRIES)
