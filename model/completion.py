@@ -62,6 +62,8 @@ class Completion:
 
         Most blocks take one round and a few take several, so a normal interval would raise too
         many alarms on short runs. Whole runs are drawn from the distribution instead, with a fixed seed.
+        A short run often ends exactly on a bound, so the likely times must stay where they are: where
+        `chances` were simulated and miss an exact `mean`, it is the chances that are corrected.
         """
         if count < 1 or not 0 < false_alarm < 1:
             raise ValueError("mean_range needs a count of at least 1 and a false_alarm between 0 and 1.")
@@ -72,8 +74,8 @@ class Completion:
             seconds = np.append(seconds, seconds[-1] + min(seconds[0], 2 * self.deviation or seconds[0]))
             chances = np.append(chances, 1 / self.samples)
         seconds, chances, blur = _coarsen(seconds, chances / chances.sum())
+        chances = _tilt(seconds, chances, self.mean - float(self.seconds @ self.chances))
         means = np.random.default_rng(count).multinomial(count, chances, _RUNS) @ seconds / count
-        means += self.mean - self.seconds @ self.chances
         below = self.mean - float(np.quantile(means, false_alarm / 2, method="lower"))
         above = float(np.quantile(means, 1 - false_alarm / 2, method="higher")) - self.mean
         unsure = NormalDist().inv_cdf(1 - false_alarm / 2) * self.error
@@ -88,6 +90,14 @@ class Completion:
         return self.frames * frame + self.rounds * acks
 
 
+def _tilt(seconds: Floats, chances: Floats, shift: float) -> Floats:
+    """Chances of the same times, whose mean is later by `shift`."""
+    mean = seconds @ chances
+    variance = (seconds - mean) ** 2 @ chances + (_ROUNDING * mean) ** 2
+    tilted: Floats = chances * np.maximum(1 + shift * (seconds - mean) / variance, 0)
+    return tilted / float(tilted.sum())
+
+
 def _coarsen(seconds: Floats, chances: Floats) -> tuple[Floats, Floats, float]:
     """Merge close times, keeping the mean. Also return the furthest that a likely time has moved."""
     if len(seconds) <= _BINS:
@@ -95,7 +105,8 @@ def _coarsen(seconds: Floats, chances: Floats) -> tuple[Floats, Floats, float]:
     # Times in the far tail share one bin, so that they do not stretch all the others.
     end = seconds[np.searchsorted(chances.cumsum()[:-1], 1 - 1e-6)]
     width = max(end - seconds[0], _ROUNDING * end) / (_BINS - 1)
-    bins = np.unique(np.minimum((seconds - seconds[0]) // width, _BINS), return_inverse=True)[1]
+    # The fastest time has a bin to itself, as it is the lower bound of most short runs.
+    bins = np.unique(np.minimum(np.ceil((seconds - seconds[0]) / width), _BINS), return_inverse=True)[1]
     merged = np.bincount(bins, weights=chances)
     centres = np.bincount(bins, weights=chances * seconds) / merged
     return (
