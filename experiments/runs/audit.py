@@ -18,7 +18,6 @@ from turncast.channel.air.transmitter import Transmitter
 from turncast.channel.events import Aired, Attached, Summary
 from turncast.experiments.prediction import course
 from turncast.experiments.prediction.course import Flags
-from turncast.experiments.runs.attribution import Attribution
 from turncast.experiments.runs.checks import Findings, Intake, Pace, findings
 from turncast.experiments.runs.forecast import Frames
 from turncast.experiments.runs.sharing import Sharing
@@ -44,7 +43,6 @@ class _Station:
         self.transmitter, self.clearance = transmitter, clearance
         self.ways: list[Way] = []  # that leave it, in the order of their listeners
         self.ways_in: dict[int, Way] = {}  # by source
-        self.attribution: Attribution | None = None  # if its log may leave open which of them a frame took
         self.sharing: Sharing | None = None  # if it has several listeners
         self.pace = Pace()
         self.intake = Intake()
@@ -59,8 +57,6 @@ class _Station:
 
     def known_until(self, settled: int, hold: int) -> int:
         """The latest due time of a frame whose arrival, if there was one, has reached its `Way`."""
-        if self.attribution:
-            return min(settled, self.logged_until) - hold
         return min(settled, self.logged_until - hold)
 
     def forget(self, before: int) -> None:
@@ -93,9 +89,6 @@ class Audit:
         for way in self._ways:
             stations[way.source].ways.append(way)
             stations[way.listener].ways_in[way.source] = way
-        for station in stations[1:]:
-            if station.ways_in.keys() - {0} and not scenario.own_protocol:  # whose logs name every source
-                station.attribution = Attribution(list(station.ways_in.values()))
         for k, station in enumerate(stations):
             if len(station.ways) > 1:
                 station.sharing = Sharing(station.ways, scenario.common_loss_of(k))
@@ -138,8 +131,6 @@ class Audit:
         for way, listener, fates, delay in links:
             if len(fates) != count or listener != way.listener:
                 raise IndexError
-            if attribution := self._stations[listener].attribution:
-                attribution.expect(aired, fates)
             if not way.ended:
                 way.fates += fates.encode("ascii", "replace")
                 way.first_delay = way.first_delay or (aired.start, delay)
@@ -184,9 +175,7 @@ class Audit:
         sources = np.repeat(heard.sources, heard.counts) if heard.sources else None
         for source in set(heard.sources) or {0}:
             own = times if sources is None else times[sources == source]
-            if station.attribution and not source:  # the sender, or unknown
-                station.attribution.add(own)
-            elif source in station.ways_in:
+            if source in station.ways_in:
                 station.ways_in[source].log(own)
             elif source:
                 raise IndexError
@@ -199,9 +188,6 @@ class Audit:
         sent_until = stations[0].unkeyed[-1] if stations[0].unkeyed else 0
         settled = min(self._channel_end, _NEVER if final else min(self._now, sent_until) - margin)
         traffic, oldest = _Traffic(self._scenario, stations), settled
-        for station in stations:
-            if station.attribution:
-                station.attribution.deal(min(settled, station.logged_until))
         for station in stations:
             kept = station.frames()
             for way in station.ways:

@@ -19,7 +19,7 @@ from turncast.experiments.runs.chance import Draws
 from turncast.experiments.runs.forecast import Forecast, Frames
 from turncast.model.erasures import Floats, Ints
 
-ROUNDING = 4  # ns, for a delay on a ramp
+_ROUNDING = 4  # ns, for a delay on a ramp
 _STRETCHES = [16 << k for k in range(9)]  # frames; a fault that comes and goes hides in the total
 _OVERLAP = 4  # stretches of one length that cover each frame
 _WORTH_A_LOOK = 16  # a stretch's squared standard score, were its losses independent
@@ -94,7 +94,7 @@ class Way:
         """`drowned` frames met another transmission, so that their loss says nothing of the link."""
         count, order = len(due), np.argsort(due, kind="stable")
         rising = due[order]
-        close = np.diff(rising, prepend=self._last_due, append=next_due) <= self.hold + 2 * ROUNDING
+        close = np.diff(rising, prepend=self._last_due, append=next_due) <= self.hold + 2 * _ROUNDING
         blurred, lost = np.zeros(count, bool), np.ones(count, bool)
         blurred[order] = close[:-1] | close[1:]
         self._last_due = int(rising[-1])
@@ -105,7 +105,7 @@ class Way:
             drowned = drowned | (due < (rising[matched[0]] if len(matched) else next_due))
         slack = 0
         if close.any():
-            crowd = np.arange(count) - np.searchsorted(rising, rising - self.hold - 2 * ROUNDING)
+            crowd = np.arange(count) - np.searchsorted(rising, rising - self.hold - 2 * _ROUNDING)
             self.blur = max(self.blur, int(crowd.max()) + 1)
             # Two frames that jitter brought together look like one that came twice.
             slack = int((blurred & drowned).sum()) + repeats
@@ -133,16 +133,16 @@ class Way:
         logged = np.sort(np.concatenate(self.arrivals or [due[:0]]))
         times = np.unique(logged) if self.direction.duplicate else logged
         steps = np.arange(len(times))
-        earliest = np.searchsorted(due, times - self.hold - ROUNDING)
+        earliest = np.searchsorted(due, times - self.hold - _ROUNDING)
         taken = steps + np.maximum.accumulate(earliest - steps)
-        ours = int(((taken < len(due)) | (times < next_due - ROUNDING)).sum())
+        ours = int(((taken < len(due)) | (times < next_due - _ROUNDING)).sum())
         used = ours
         if self.direction.duplicate:
             used = int(np.searchsorted(logged, times[ours])) if ours < len(times) else len(logged)
         self.arrivals = [logged[used:].copy()]
         times, taken = times[:ours], taken[:ours]
         waited = times - due[np.minimum(taken, len(due) - 1)]
-        timely = (taken < len(due)) & (waited >= -ROUNDING)
+        timely = (taken < len(due)) & (waited >= -_ROUNDING)
         self.heard += ours
         self.held += float(waited[timely].sum())
         if not timely.all():

@@ -158,7 +158,7 @@ class Receiver(EventQueue):
             if type(frame) is Side or origin == NEIGHBOURS:
                 return self._take_from_neighbour(frame, now)
             if not counted:
-                self._hearing.note(now, 1, type(frame) is Data or type(frame) is BlockData)
+                self._hearing.note(now, 1, type(frame) is Data or type(frame) is BlockData, origin)
             if type(frame) is not Data:
                 self._dispatch(frame, raw, now, origin)
             elif not self._take_data(DataRun.of(frame), len(raw), now, origin) and not self._is_dismissed(
@@ -170,7 +170,7 @@ class Receiver(EventQueue):
         except KeyAwaited:
             if origin != NEIGHBOURS:
                 if not counted:
-                    self._hearing.note(now, 1, 1)
+                    self._hearing.note(now, 1, 1, origin)
                 self._keep_early(hint(raw), Early(raw, now, origin, is_data=True))
         except FrameError as error:
             self._events.append(Dropped(now, str(error)))
