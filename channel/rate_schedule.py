@@ -42,12 +42,10 @@ class RateSchedule:
         rate, start, end = self._rates[index], self._edges[index], self._edges[index + 1]
         if not isinstance(rate, RateTable):
             return Step(rate, start, end)
-        if len(rate.rates) == 1:
-            return Step(rate.rates[0], start, end)
-        lap = time - time % rate.period
-        row = bisect_right(rate.starts, time - lap) - 1
-        until = rate.starts[row + 1] if row + 1 < len(rate.starts) else rate.period
-        return Step(rate.rates[row], lap + rate.starts[row], min(lap + until, end))
+        if len(rate.values) == 1:
+            return Step(rate.values[0], start, end)
+        value, since, until = rate.step_at(time)
+        return Step(value, since, min(until, end))
 
     @property
     def trace(self) -> RateTrace | None:
@@ -78,7 +76,7 @@ class RateSchedule:
         rates: list[int] = []
         for rate, end in zip(self._rates, self._edges[1:], strict=True):
             if isinstance(rate, RateTable):
-                rates += rate.rates[: bisect_right(rate.starts, end - 1)]
+                rates += rate.values[: bisect_right(rate.starts, end - 1)]
             else:
                 rates.append(rate.mean if isinstance(rate, RateTrace) else rate)
         return list(dict.fromkeys(rates))

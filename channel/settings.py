@@ -1,7 +1,6 @@
 """What a medium is made of. Times are nanoseconds of link time, rates bit/s and sizes bytes."""
 
 import itertools
-import operator
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
@@ -57,34 +56,14 @@ class RateTrace:
         return max(b - a for a, b in itertools.pairwise((0, *self.milliseconds))) * MILLISECOND
 
 
-@dataclass(frozen=True, slots=True)
-class RateTable:
-    """A schedule that repeats: `rates[k]` holds from `starts[k]` on. While a rate is 0, frames wait."""
-
-    starts: tuple[int, ...] = field(repr=False)
-    rates: tuple[int, ...] = field(repr=False)
-    period: int
-    source: str = ""  # where the entries came from, for messages
+@dataclass(frozen=True)
+class RateTable(StepTable[int]):
+    """Rates over time. While a rate is 0, frames wait."""
 
     def __post_init__(self) -> None:
-        name = self.source or "The table of rates"
-        if len(self.starts) != len(self.rates) or self.starts[:1] != (0,) or min(self.durations) <= 0:
-            raise ValueError(f"{name} needs a start for each rate, rising from 0 to below its period.")
-        if min(self.rates) < 0:
-            raise ValueError(f"{name} has a negative rate. Give 0 or more.")
-        if not self.mean:
-            raise ValueError(f"{name} carries nothing. Check its units.")
-
-    @property
-    def durations(self) -> list[int]:
-        """How long each rate holds."""
-        return list(map(operator.sub, (*self.starts[1:], self.period), self.starts))
-
-    @property
-    def mean(self) -> int:
-        """The mean rate, in bit/s."""
-        carried: int = sum(map(operator.mul, self.durations, self.rates))
-        return round(carried / self.period)
+        super().__post_init__()
+        if not round(self.mean):
+            raise ValueError(f"{self.source or 'The table of rates'} carries nothing. Check its units.")
 
 
 Rate: TypeAlias = int | RateTable | RateTrace

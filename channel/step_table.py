@@ -1,4 +1,4 @@
-"""A quantity that was measured over time, such as a link's delay or its loss."""
+"""A quantity that was measured over time, such as a link's rate, delay or loss."""
 
 import operator
 from bisect import bisect_right
@@ -45,8 +45,9 @@ class StepTable(Generic[_Value]):
         total: float = sum(map(operator.mul, self.durations, self.values))
         return total / self.period
 
-    def step_at(self, time: int) -> tuple[int, _Value]:
-        """Since when the value at this time has held, and that value."""
-        within = time % self.period
-        row = bisect_right(self.starts, within) - 1
-        return time - within + self.starts[row], self.values[row]
+    def step_at(self, time: int) -> tuple[_Value, int, int]:
+        """The value at this time, with the start and the end of its step."""
+        lap = time - time % self.period
+        row = bisect_right(self.starts, time - lap) - 1
+        end = self.starts[row + 1] if row + 1 < len(self.starts) else self.period
+        return self.values[row], lap + self.starts[row], lap + end

@@ -72,7 +72,7 @@ def _eraser(loss: Loss, since: int, stream: Callable[[str], Random]) -> Callable
         row_stream = lru_cache(maxsize=1)(lambda at: stream(f"loss from {max(at, since)}"))
 
         def by_row(start: int, size: int) -> bool:
-            at, chance = loss.step_at(start)
+            chance, at, _ = loss.step_at(start)
             return chance == 1 or (chance > 0 and row_stream(at).random() < chance)
 
         return by_row
@@ -181,7 +181,7 @@ class Path:
     def delay_at(self, time: int) -> int:
         index = bisect_right(self._step_times, time)
         if self._trace and not index:
-            return self._trace.step_at(time)[1]
+            return self._trace.step_at(time)[0]
         since, delay, _ = self._steps[index]
         if index < len(self._step_times):
             until, target, ramp = self._steps[index + 1]

@@ -184,7 +184,7 @@ def _rate_periods(scenario: Scenario, since: int, frame: int) -> Iterator[_Perio
 def _carried(table: RateTable) -> tuple[Floats, Floats]:
     """The edges of the table's steps, and the bits that it has carried by each."""
     edges = np.array([*table.starts, table.period], float)
-    return edges, np.concatenate(([0], np.cumsum(np.diff(edges) * table.rates / SECOND)))
+    return edges, np.concatenate(([0], np.cumsum(np.diff(edges) * table.values / SECOND)))
 
 
 def _bits_by(rate: Rate, time: int) -> float:

@@ -209,7 +209,7 @@ def _built(values: Values, links: Mapping[Pair, Mapping[str, Any]], stations: bo
         top["mtu"] = top.get("mtu") or max(MAX_LORA_FRAME - top.get("overhead", 0), 1)
     for name in ("rate", "ack_rate"):
         if isinstance(trace := top.get(name), RateTrace | RateTable):
-            top |= {name: trace.mean, f"{name}_trace": trace}
+            top |= {name: round(trace.mean), f"{name}_trace": trace}
     if top.get("mtu") and top.get("blocks_per_turn", 1) != 1:
         top["choose"] = top.get("defaulted", ())
         if "payload" in top["choose"]:

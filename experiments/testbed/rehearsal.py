@@ -155,7 +155,7 @@ def _slowed(scenario: Scenario, factor: float) -> Scenario:
     return replace(
         scenario,
         rate=lower(scenario.rate),
-        rate_trace=table and replace(table, rates=tuple(rate and lower(rate) for rate in table.rates)),
+        rate_trace=table and replace(table, values=tuple(rate and lower(rate) for rate in table.values)),
         rate_changes=tuple(replace(change, rate=lower(change.rate)) for change in scenario.rate_changes),
         ack_rate=scenario.ack_rate or scenario.rate,
         ack_rate_trace=scenario.ack_rate_trace if scenario.ack_rate else table,

@@ -1,7 +1,7 @@
 """Traces of loss, delay and rate: reading the files that people have, and writing them in one plain form."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
@@ -80,11 +80,11 @@ def describe_trace(trace: Trace) -> str:
             f"({format_probability(trace.mean)}), at most {trace.longest_gap:,} in a row"
         )
     if isinstance(trace, RateTable):
-        return _describe_table(trace, trace.rates, ("rate", "rates"), format_rate)
+        return _describe_table(trace, ("rate", "rates"), format_rate)
     if isinstance(trace, DelayTable):
-        return _describe_table(trace, trace.values, ("one-way delay", "one-way delays"), format_time)
+        return _describe_table(trace, ("one-way delay", "one-way delays"), format_time)
     if isinstance(trace, LossTable):
-        return _describe_table(trace, trace.values, ("loss", "losses"), format_probability)
+        return _describe_table(trace, ("loss", "losses"), format_probability)
     chances = len(trace.milliseconds)
     return (
         f"{trace.source}: {chances:,} chance{'s' * (chances > 1)} of 1500 B in "
@@ -95,21 +95,20 @@ def describe_trace(trace: Trace) -> str:
 
 def _describe_table(
     table: RateTable | DelayTable | LossTable,
-    values: Sequence[float],
     nouns: tuple[str, str],
     write: Callable[[float], str],
 ) -> str:
-    period = format_time(table.period, exact=True)
+    steps, period = len(table.values), format_time(table.period, exact=True)
     return (
-        f"{table.source}: {len(values):,} {nouns[len(values) > 1]} in {period}, "
-        f"from {write(min(values))} to {write(max(values))} ({write(table.mean)} on average)"
+        f"{table.source}: {steps:,} {nouns[steps > 1]} in {period}, "
+        f"from {write(table.lowest)} to {write(table.highest)} ({write(table.mean)} on average)"
     )
 
 
 def trace_text(trace: Trace) -> str:
     """The entries, one a line, as a file that reads back as this trace."""
     if isinstance(trace, RateTable):
-        return saved_text(SAVED_RATES, trace.durations, trace.rates)
+        return saved_text(SAVED_RATES, trace.durations, trace.values)
     if isinstance(trace, DelayTable | LossTable):
         header = SAVED_DELAYS if isinstance(trace, DelayTable) else SAVED_LOSSES
         return saved_text(header, trace.durations, trace.values)

@@ -106,7 +106,7 @@ RATES = {
 @pytest.mark.parametrize(("text", "choices"), RATES.values(), ids=RATES)
 def test_each_rate_of_a_table_holds_until_the_next(read, text, choices):
     rates = read("rate", text, choices)
-    assert (rates.rates, rates.durations) == ((240_000, 0, 120_000), [10**9] * 3)
+    assert (rates.values, rates.durations) == ((240_000, 0, 120_000), [10**9] * 3)
 
 
 CHANCES = (*range(50, 1001, 50), *range(2100, 3001, 100))
@@ -135,7 +135,7 @@ def test_a_column_of_times_alone_is_a_mahimahi_trace(read, text):
 )
 def test_files_that_people_have_give_their_rates(name, kilobits, seconds):
     rates = load_scenario("paper", {"rate": f"trace:{FILES}/{name}"}).rate_trace
-    assert list(rates.rates) == [1000 * each for each in kilobits]
+    assert list(rates.values) == [1000 * each for each in kilobits]
     assert set(rates.durations) == {seconds * 10**9}
 
 

@@ -30,15 +30,15 @@ UDP = (FILES / "udp.txt").read_text()
 )
 def test_the_intervals_of_a_test_are_its_rates(name, column, rates):
     table = TraceReader().read("rate", FILES / name, Choices(column=column))
-    assert table.rates == rates
+    assert table.values == rates
     assert table.period == pytest.approx(10**9, rel=0.001)
 
 
 def test_each_direction_has_its_own_rates():
     text = "[  5][TX-C] 0.00-1.00 sec 125 KBytes 1.00 Mbits/sec\n"
     text += "[  7][RX-C] 0.00-1.00 sec 1 MBytes 8 Mbits/sec\n"
-    assert read_rates(TraceFile(text), Choices(column="TX"), 9).rates == (1_000_000,)
-    assert read_rates(TraceFile(text), Choices(column="RX"), 9).rates == (8_000_000,)
+    assert read_rates(TraceFile(text), Choices(column="TX"), 9).values == (1_000_000,)
+    assert read_rates(TraceFile(text), Choices(column="RX"), 9).values == (8_000_000,)
 
 
 def test_streamed_json_reads_as_the_whole_document_does():
@@ -51,14 +51,14 @@ def test_streamed_json_reads_as_the_whole_document_does():
 
 def test_the_order_of_keys_in_json_does_not_matter():
     text = (FILES / "parallel-omitted.json").read_text()
-    assert read_rates(TraceFile(json.dumps(json.loads(text), sort_keys=True)), NONE, 9).rates == (
+    assert read_rates(TraceFile(json.dumps(json.loads(text), sort_keys=True)), NONE, 9).values == (
         3_986_451,
         3_987_758,
     )
 
 
 def test_a_summary_that_bears_no_mark_is_no_interval():
-    assert read_rates(TraceFile(UDP.replace("sender", "")), NONE, 9).rates == (2_020_000, 1_990_000)
+    assert read_rates(TraceFile(UDP.replace("sender", "")), NONE, 9).values == (2_020_000, 1_990_000)
 
 
 @pytest.mark.parametrize(

@@ -35,7 +35,7 @@ LINKS = {
 def test_one_table_gives_delay_rate_and_loss(load, text):
     link = load(text, delay="", rate="", loss="")
     assert link.delay.values == (20 * MS, 30_500_000, 25 * MS)
-    assert link.rate_trace.rates == (2_000_000, 1_000_000, 3_000_000)
+    assert link.rate_trace.values == (2_000_000, 1_000_000, 3_000_000)
     assert link.loss.values == (0, 0.07, 1)
     assert link.delay.durations == link.loss.durations == link.rate_trace.durations == [SECOND] * 3
 
