@@ -9,11 +9,11 @@ from typing import TypeAlias
 from turncast.channel import DelayTable, LossTable, LossTrace, RateTable, RateTrace
 from turncast.experiments.scenario.text_files import read_text
 from turncast.experiments.scenario.traces.choices import NONE, Choices
-from turncast.experiments.scenario.traces.delays import SAVED_DELAYS, read_delays
-from turncast.experiments.scenario.traces.loss_tables import SAVED_LOSSES, read_loss
-from turncast.experiments.scenario.traces.rates import SAVED_RATES, read_rates
+from turncast.experiments.scenario.traces.delays import read_delays
+from turncast.experiments.scenario.traces.loss_tables import read_loss
+from turncast.experiments.scenario.traces.rates import read_rates
+from turncast.experiments.scenario.traces.saved import saved_text
 from turncast.experiments.scenario.traces.sequences import MAX_TRACE_ENTRIES, TOO_LONG
-from turncast.experiments.scenario.traces.series import saved_text
 from turncast.experiments.scenario.traces.tables import TraceFile
 from turncast.node.quantities import format_probability, format_rate, format_time
 
@@ -107,11 +107,8 @@ def _describe_table(
 
 def trace_text(trace: Trace) -> str:
     """The entries, one a line, as a file that reads back as this trace."""
-    if isinstance(trace, RateTable):
-        return saved_text(SAVED_RATES, trace.durations, trace.values)
-    if isinstance(trace, DelayTable | LossTable):
-        header = SAVED_DELAYS if isinstance(trace, DelayTable) else SAVED_LOSSES
-        return saved_text(header, trace.durations, trace.values)
+    if isinstance(trace, RateTable | DelayTable | LossTable):
+        return saved_text(trace)
     entries = map(int, trace.lost) if isinstance(trace, LossTrace) else trace.milliseconds
     return "\n".join(map(str, entries)) + "\n"
 

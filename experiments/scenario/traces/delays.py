@@ -12,25 +12,18 @@ from turncast.experiments.scenario.traces.cells import read_delays_in
 from turncast.experiments.scenario.traces.choices import NONE, Choices, advice
 from turncast.experiments.scenario.traces.ping import looks_like_ping, read_replies
 from turncast.experiments.scenario.traces.ping_times import probe_interval, round_trip
-from turncast.experiments.scenario.traces.series import (
-    chosen_columns,
-    only,
-    read_saved,
-    read_step,
-    series,
-    steps,
-)
+from turncast.experiments.scenario.traces.saved import is_saved, read_saved
+from turncast.experiments.scenario.traces.series import chosen_columns, only, read_step, series, steps
 from turncast.experiments.scenario.traces.tables import MISSING, Table, TraceFile, names_a_link, words
 from turncast.node.quantities import MAX_TIME, shown
 
-SAVED_DELAYS = "duration_ns,delay_ns\n"
 _TRIPS = {"oneway": 1, "round": 2, "roundtrip": 2}
 _UNMEASURED = MISSING | {"lost", "timeout", "*"}
 
 
 def read_delays(file: TraceFile, choices: Choices, room: int) -> DelayTable | None:
     """None if there are no entries. Reading may stop soon after `room` of them."""
-    if choices == NONE and file.text.startswith(SAVED_DELAYS):
+    if is_saved(DelayTable, file.text, choices):
         return _delay_table(*read_saved(file.text, int))
     if choices._replace(step="", trip="") == NONE and looks_like_ping(file.text):
         return _from_ping(file.text, choices, room)

@@ -9,26 +9,18 @@ from collections.abc import Sequence
 from turncast.channel import LossTable, LossTrace
 from turncast.experiments.scenario.traces import headings
 from turncast.experiments.scenario.traces.cells import is_bare, read_shares_in
-from turncast.experiments.scenario.traces.choices import NONE, Choices, advice
+from turncast.experiments.scenario.traces.choices import Choices, advice
 from turncast.experiments.scenario.traces.losses import flag_of, losses_in, read_losses
 from turncast.experiments.scenario.traces.ping import looks_like_ping
-from turncast.experiments.scenario.traces.series import (
-    chosen_columns,
-    only,
-    read_saved,
-    read_step,
-    series,
-    steps,
-)
+from turncast.experiments.scenario.traces.saved import is_saved, read_saved
+from turncast.experiments.scenario.traces.series import chosen_columns, only, read_step, series, steps
 from turncast.experiments.scenario.traces.tables import MISSING, Table, TraceFile, names_a_link, words
 from turncast.node.quantities import shown
-
-SAVED_LOSSES = "duration_ns,loss\n"
 
 
 def read_loss(file: TraceFile, choices: Choices, room: int) -> LossTrace | LossTable | None:
     """None if there are no entries. Reading may stop soon after `room` of them."""
-    if choices == NONE and file.text.startswith(SAVED_LOSSES):
+    if is_saved(LossTable, file.text, choices):
         return _loss_table(*read_saved(file.text, float))
     by_frame = choices.step.lower() == "frame"
     if not by_frame and not looks_like_ping(file.text) and _is_series(file.table, choices):

@@ -10,17 +10,16 @@ from turncast.experiments.scenario.traces import headings
 from turncast.experiments.scenario.traces.cells import read_rates_in, read_times_in
 from turncast.experiments.scenario.traces.choices import NONE, Choices
 from turncast.experiments.scenario.traces.iperf import looks_like_iperf, read_iperf
+from turncast.experiments.scenario.traces.saved import is_saved, read_saved
 from turncast.experiments.scenario.traces.sequences import read_timestamps
-from turncast.experiments.scenario.traces.series import chosen_columns, only, read_saved, series, steps
+from turncast.experiments.scenario.traces.series import chosen_columns, only, series, steps
 from turncast.experiments.scenario.traces.tables import Table, TraceFile, names_a_link, words
 from turncast.node.quantities import MAX_RATE
-
-SAVED_RATES = "duration_ns,bit/s\n"
 
 
 def read_rates(file: TraceFile, choices: Choices, room: int) -> RateTrace | RateTable | None:
     """None if there are no entries. Reading may stop soon after `room` of them."""
-    if choices == NONE and file.text.startswith(SAVED_RATES):
+    if is_saved(RateTable, file.text, choices):
         return _rate_table(*read_saved(file.text, int))
     if looks_like_iperf(file.text):
         intervals = read_iperf(file.text, choices)

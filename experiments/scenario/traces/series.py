@@ -5,7 +5,7 @@ The rates, delays and losses of one table begin and repeat together, whichever o
 """
 
 import itertools
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple, TypeVar
 
 from turncast.experiments.scenario.traces import headings
@@ -89,28 +89,6 @@ def steps(edges: Sequence[int], values: Sequence[_Value]) -> tuple[tuple[int, ..
         tuple(values[row] for row in firsts),
         edges[-1] - origin,
     )
-
-
-def saved_text(header: str, durations: Sequence[int], values: Sequence[float]) -> str:
-    """A saved table has each step's length, so that the last is exact too."""
-    return header + "".join(
-        f"{duration},{value}\n" for duration, value in zip(durations, values, strict=True)
-    )
-
-
-def read_saved(text: str, number: Callable[[str], _Value]) -> tuple[list[int], list[_Value]]:
-    """The edges and values of a saved table."""
-    edges, values = [0], []
-    for line in text.split()[1:]:
-        duration, _, value = line[:60].partition(",")
-        try:
-            if not (duration.isdigit() and value[:1].isdigit()):
-                raise ValueError
-            edges.append(edges[-1] + int(duration))
-            values.append(number(value))
-        except ValueError:
-            raise ValueError(f"{shown(line)} is not a duration and a value. Mend the row.") from None
-    return edges, values
 
 
 def read_step(text: str) -> int:
