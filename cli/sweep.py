@@ -108,7 +108,7 @@ def command(
     same command resumes an interrupted sweep. Put a value that holds commas in brackets:
     --vary 'policy=optimal,[2,4,6,8,10]'.
     """
-    from turncast.experiments.api.arguments import naming, split_code
+    from turncast.experiments.api.arguments import naming, needs_stations, split_code
     from turncast.experiments.api.sweeping import plot_names, sweep_grid
     from turncast.experiments.report import figures
     from turncast.experiments.scenario.loading import load_scenario
@@ -127,7 +127,7 @@ def command(
     for code in codes:
         naming(code, overrides)
     grid = build_grid(
-        load_scenario(scenario, overrides),
+        load_scenario(scenario, overrides, stations=needs_stations(codes)),
         [parse_axis(text) for text in vary],
         range(seed, seed + seeds),
         blocks=blocks,

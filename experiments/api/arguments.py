@@ -90,9 +90,14 @@ def as_keywords() -> Iterator[None]:
         raise ValueError(reworded) from None
 
 
-def scenario_from(scenario: PathName, keys: Mapping[str, Any]) -> Scenario:
+def scenario_from(scenario: PathName, keys: Mapping[str, Any], *, stations: bool = True) -> Scenario:
     with as_keywords():
-        return load_scenario(scenario, key_texts(keys))
+        return load_scenario(scenario, key_texts(keys), stations=stations)
+
+
+def needs_stations(codes: Iterable[OwnCode]) -> bool:
+    """Whether a sweep's scenario must suit turncast's stations. If not, each point that runs them must."""
+    return not any(isinstance(code, OwnProtocol) for code in codes)
 
 
 def naming(own: OwnCode | None, keys: Mapping[str, Any]) -> dict[str, Any]:

@@ -146,7 +146,7 @@ def sweep(
 
     first = arguments.whole("seed", seed)
     grid = build_grid(
-        arguments.scenario_from(scenario, keys),
+        arguments.scenario_from(scenario, keys, stations=arguments.needs_stations(codes)),
         [Axis(key, tuple(text(key, each) for each in values)) for key, values in listed],
         range(first, first + arguments.whole("seeds", seeds, 1)),
         blocks=None if blocks is None else arguments.whole("blocks", blocks, 1),

@@ -1,9 +1,12 @@
 """A protocol of the user's own behind modems that have their own airtime, or hold frames back."""
 
+import inspect
+
 import pytest
 
 from support import ROOT, protocols
-from turncast.experiments import run
+from turncast.cli.main import execute
+from turncast.experiments import run, sweep
 
 
 @pytest.mark.parametrize(("lora", "size", "seconds"), [("SF12", 64, 2.7935), ("SF7", 235, 0.3689)])
@@ -14,6 +17,21 @@ def test_airtime_and_send_follow_semtechs_formula(lora, size, seconds):
 
     result = run(protocol=protocol, lora=f"{lora} 125 kHz 4/5", receivers=1)
     assert [*result.recorded.values(), result.link_seconds] == pytest.approx([seconds] * 3, abs=1e-4)
+
+
+async def beacon(station):
+    await station.send(bytes(235))
+
+
+def test_a_sweep_of_ones_own_protocol_need_not_suit_turncasts_frames(tmp_path):
+    lora = "SF7 125 kHz 4/5"  # whose frames are too short for the default payload
+    rows = sweep(protocol=beacon, lora=lora, receivers=1, jobs=1).rows
+    assert [row["link_seconds"] for row in rows] == pytest.approx([0.3689], abs=1e-4)
+    (file := tmp_path / "beacon.py").write_text(inspect.getsource(beacon))
+    flags = ["--protocol-from", f"{file}:beacon", "--lora", lora, "--jobs", "1"]
+    assert execute(["sweep", *flags, "--out", str(tmp_path / "sweep")]) == 0
+    with pytest.raises(ValueError, match=r"At protocol = .turncast.*255 B"):
+        sweep(protocol=beacon, lora=lora, vary={"protocol": ["turncast"]})
 
 
 def test_send_waits_while_a_duty_cycle_holds_a_frame_back():
