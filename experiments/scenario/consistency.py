@@ -9,6 +9,7 @@ from turncast.channel.settings import MAX_CLUSTER, MAX_LINKS
 from turncast.experiments.scenario.definition import Scenario
 from turncast.experiments.scenario.modems import check_modems
 from turncast.experiments.scenario.schedule import schedule
+from turncast.model.lora import MAX_FRAME as MAX_LORA_FRAME
 from turncast.node.quantities import format_time
 from turncast.node.settings import FILE_FIELDS, MAX_BLOCK_BYTES, Geometry
 from turncast.node.wire.frames import NO_FINGERPRINT, Parameters
@@ -125,10 +126,15 @@ def _check_mtu(scenario: Scenario) -> None:
     if mtu is None or least <= mtu:
         return
     fits = bisect.bisect_right(range(1, scenario.payload), mtu, key=lambda size: max(_sizes(scenario, size)))
+    if scenario.lora and mtu + scenario.overhead == MAX_LORA_FRAME:
+        limit = f'lora = "{scenario.lora}" limits the size of frames: mtu = {mtu} B'
+        remedy = f"a payload of at most {fits} B" if fits else "a smaller block_packets"
+    else:
+        limit = f"mtu = {mtu} B"
+        remedy = f"an mtu of at least {least} B" + f", or a payload of at most {fits} B" * (fits > 0)
     raise ValueError(
-        f"mtu = {mtu} B is below the {least} B frames of one block a turn. Give an mtu of at least {least} B"
-        + f", or a payload of at most {fits} B" * (fits > 0)
-        + ', or let the sender choose with blocks_per_turn = "auto".'
+        f"{limit} is below the {least} B frames of one block a turn. Give {remedy}, "
+        'or let the sender choose with blocks_per_turn = "auto".'
     )
 
 

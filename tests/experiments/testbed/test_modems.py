@@ -25,6 +25,7 @@ FAR = 'blocks_per_turn = "auto"\nlora = "SF12 125 kHz 4/5"\n'
         ('lora = "SF13 125 kHz 4/5"', "spreading factor must be from 7 to 12"),
         ('lora = "SF9"', 'like "SF9 125 kHz 4/5"'),
         ('lora = "SF9 125 kHz 4/5"', "mtu = 255 B is below .* payload of at most"),
+        ('receivers = 3\nlora = "SF9 125 kHz 4/5"', "line 2: lora = .* Give a payload of at most"),
         ("duty_cycle = 1", 'write "1%"'),
         ('access = "csma"\nscheme = "round-robin"\nduplex = "full"', "line 1: .* never pauses"),
     ],
