@@ -7,7 +7,9 @@ multiple is found by drawing many such samples from the model, as in a parametri
 of the model's distribution counts, and neither its mean nor its spread.
 
 Where the model is of another policy, or there is none, the shape is a guess. It may then widen Student's
-interval, but never narrow it.
+interval, but never narrow it. Nor does a guess know that times come in whole rounds. A few runs often take
+the same number of them, and then show far less spread than there is. So the deviation is taken to be at least
+that of rounding to a whole round.
 """
 
 import math
@@ -51,15 +53,19 @@ class Shape(NamedTuple):
     exact: bool
 
 
-def mean_interval(values: Sequence[float], shape: Shape) -> Interval | None:
-    """For independent values, such as one from each seed. None if they show no spread."""
+def mean_interval(values: Sequence[float], shape: Shape, step: float = 0.0) -> Interval | None:
+    """For independent values, such as one from each seed. None if they show no spread.
+
+    `step` is about what one more round makes of a value.
+    """
     mean, count = statistics.fmean(values), len(values)
     if count < 2 or (deviation := statistics.stdev(values)) <= _TIE * abs(mean):
         return None
     samples = np.random.default_rng(0).choice(shape.values, (_SAMPLES, min(count, _LARGEST_SAMPLE)))
     scores = _scores(samples, samples.std(axis=1, ddof=1), shape.values.mean())
     below, above = (_multiple(side, 0.975, count, exact=shape.exact) for side in (scores, -scores))
-    error = deviation / math.sqrt(count)
+    least = 0.0 if shape.exact else step / math.sqrt(12)
+    error = max(deviation, least) / math.sqrt(count)
     floor = 0.0 if min(values) >= 0 else -math.inf  # a protocol of the user's own may record any number
     return Interval(max(floor, mean - below * error), mean + above * error)
 

@@ -8,6 +8,7 @@ from turncast.experiments.scenario.definition import Scenario
 from turncast.experiments.sweeps import intervals
 from turncast.experiments.sweeps.grid import Grid
 from turncast.experiments.sweeps.trial import Outcome
+from turncast.node.core import SECOND
 
 CSV_NAME, SUMMARY_NAME = "results.csv", "summary.csv"
 
@@ -127,8 +128,23 @@ def mean_over_seeds(
     fair = len(values) == len(outcomes) and not intervals.replays_a_trace(scenario)  # failed runs were slow
     shows_spread = len(values) > 1 and any(each.most_rounds != 1 for each in outcomes)
     if fair and shows_spread:
-        interval = intervals.mean_interval(values, _shape(scenario, outcomes[0].blocks, column))
+        step = statistics.fmean(values) * _share_of_a_round(scenario, outcomes, column)
+        interval = intervals.mean_interval(values, _shape(scenario, outcomes[0].blocks, column), step)
     return Mean(len(values), statistics.fmean(values), *(interval or ()))
+
+
+def _share_of_a_round(scenario: Scenario, outcomes: Sequence[Outcome], column: str) -> float:
+    """By what share one more round would change this column of a run, as far as that is known."""
+    if not (rounds := statistics.fmean(each.rounds for each in outcomes)):
+        return 0.0
+    if scenario.block_protocol:
+        return 1 / rounds
+    # With many blocks a turn, a late round carries little, and costs only its wait.
+    seconds = statistics.fmean(each.link_seconds or 0 for each in outcomes)
+    if not seconds or column not in ("mean_seconds", "link_seconds", "capacity_share", "limit_share"):
+        return 0.0
+    trips = (min(link.forward.delays) + min(link.back.delays) for link in scenario.links)
+    return (max(trips, default=0) + 2 * scenario.turnaround) / SECOND / seconds
 
 
 def _shape(scenario: Scenario, blocks: int, column: str) -> intervals.Shape:

@@ -39,11 +39,20 @@ def runs(scenario, count, blocks):
     return [run_trial(Trial(text, seed, size, code=policy)) for seed in range(count)]
 
 
-def timed(scenario, seed, blocks):
+def timed(scenario, seed, size):
     """A run without its verdict, which would take most of the time."""
-    source = filler_source(seed, filler_size(scenario, blocks))
-    measured = run_virtual(scenario, seed, source, policy=Creeping() if scenario.own_policy else None)
-    return Outcome(blocks=measured.blocks, mean_seconds=measured.mean_seconds, problem=measured.problem)
+    policy = Creeping() if scenario.own_policy else None
+    measured = run_virtual(scenario, seed, filler_source(seed, size), policy=policy)
+    names = "blocks", "rounds", "mean_seconds", "link_seconds", "problem"
+    return Outcome(**{name: getattr(measured, name) for name in names})
+
+
+def coverage(scenario, stock, seeds, column, truth):
+    """How many of 500 trials hold the truth, and how many have an interval. To be quick, they share runs."""
+    draw = random.Random(0).sample
+    found = [mean_over_seeds(scenario, draw(stock, k=seeds), column) for _ in range(500)]
+    drawn = [each for each in found if each.low is not None]
+    return sum(each.low <= truth <= each.high for each in drawn), len(drawn)
 
 
 def means(**options):
@@ -52,17 +61,30 @@ def means(**options):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "keys", [{"loss": "50%"}, {"loss": FADES}, {"loss": "30%", "policy": "own:Creeping"}], ids=str
+    ("keys", "count"),
+    [({"loss": "50%"}, 400), ({"loss": FADES}, 1000), ({"loss": "30%", "policy": "own:Creeping"}, 400)],
+    ids=["independent", "fades", "own policy"],
 )
-def test_the_interval_over_five_seeds_holds_the_true_mean_in_92_to_98_percent_of_500_trials(keys):
-    """To be quick, the trials draw from one stock of runs. It must be large enough to hold the rare fades."""
+def test_the_interval_holds_the_true_mean_in_92_to_98_percent_of_500_trials(keys, count):
+    """The stock of runs must be larger where it has to hold the rare fades."""
     scenario = load_scenario("paper", SMALL | keys)
-    stock, draw = [timed(scenario, seed, 20) for seed in range(1000)], random.Random(0).sample
+    stock = [timed(scenario, seed, filler_size(scenario, 20)) for seed in range(count)]
     truth = statistics.fmean(each.mean_seconds for each in stock)
     if not scenario.own_policy:
         truth = predict(scenario).model_seconds
-    found = [mean_over_seeds(scenario, draw(stock, k=5), "mean_seconds") for _ in range(500)]
-    assert 460 <= sum(each.low is not None and each.low <= truth <= each.high for each in found) <= 490
+    assert 460 <= coverage(scenario, stock, 5, "mean_seconds", truth)[0] <= 490
+    if scenario.own_policy:  # where the model's shape is only a guess
+        assert 460 <= coverage(scenario, stock, 3, "mean_seconds", truth)[0] <= 490
+
+
+@pytest.mark.slow
+def test_the_interval_of_a_file_allows_for_a_round_that_none_of_its_runs_took():
+    scenario = load_scenario("geo-file", {"loss": "20%", "payload": "100 B", "overhead": "1300 B"})
+    stock = [timed(scenario, seed, 4_000) for seed in range(200)]
+    assert 0 < statistics.fmean(each.rounds > 1 for each in stock) < 0.25
+    truth = statistics.fmean(each.link_seconds for each in stock)
+    held, drawn = coverage(scenario, stock, 5, "link_seconds", truth)
+    assert drawn > 250 and held >= 0.92 * drawn
 
 
 @pytest.mark.slow
