@@ -118,8 +118,8 @@ class Member:
         return not repeated and sent.heard_out(max(self.report.unheard, report.unheard))
 
 
-def _order(report: Report, sent: Sent) -> tuple[int, int, bool]:
-    return sent.round, -report.unheard, report.final
+def _order(report: Report, sent: Sent) -> tuple[int, bool, int, int]:
+    return sent.round, report.final, report.heard or 0, -report.unheard
 
 
 class Members:

@@ -204,3 +204,10 @@ def test_a_return_link_that_is_stated_to_be_slow_is_not_slowed_a_second_time(ack
 def test_a_timeout_of_a_day_takes_hardly_more_calls_than_one_of_an_hour():
     hour, day = (Rounds(timeout=seconds * SECOND).until_given_up() for seconds in (3_600, 86_400))
     assert hour < day < 2 * hour < 2_000
+
+
+def test_of_two_reports_on_one_round_the_one_that_counts_more_frames_is_the_later():
+    rounds = Rounds(1)
+    rounds.play(10)
+    assert rounds.report(1, 0, base=8, heard=10, unheard=SECOND).base == 8
+    assert rounds.report(1, 0, base=3, heard=9) is None
