@@ -39,6 +39,7 @@ class BlockReception(Reception):
         self._owes_ack = False
         self._path = ReturnPath()
         self._repeats = 0  # cycles heard since the rank last rose
+        self._rounds_passed = 1  # since the one that we heard before this
         self._cluster: Cluster | None = None
         if station.sharing:
             size = self._field.packed_size(self._count) + self._field.coded_size(plan.geometry.payload)
@@ -109,6 +110,8 @@ class BlockReception(Reception):
             self._next_block(block, now)
         elif not follows(round, self._round, 16):
             return
+        else:
+            self._rounds_passed = (round - self._round) & 0xFFFF
         self._round = round
         self._heard.clear()
         # With no pauses, the next cycle can begin before our slot has come.
@@ -126,6 +129,8 @@ class BlockReception(Reception):
 
         While the sender may still be waiting for it, it is told at least once in two rounds. A round has room
         for everyone's ACK, so that is half of the return link at most: the load at which ALOHA does best.
+        Cycles that we did not hear count too, or a link that is mostly out would leave us too few tries. They
+        raise the chance to a half at most, since every receiver sees the same outage end.
         """
         plan, cycle = self._plan, self._count * self._plan.packet
         self._repeats += 1
@@ -137,7 +142,7 @@ class BlockReception(Reception):
         if excess * cycle < longest_silence(plan):
             rarity = min(rarity, 4 * 2 * (cycle + plan.wait) // cycle)
         draw = hashlib.sha256(b"%d %d %d" % (self._station.number, self._block, self._repeats)).digest()
-        return int.from_bytes(draw[:4]) % rarity < 4
+        return int.from_bytes(draw[:4]) % rarity < max(4, min(4 * self._rounds_passed, rarity // 2))
 
     @property
     def _count(self) -> int:
@@ -157,6 +162,7 @@ class BlockReception(Reception):
         if block != self.assembly.base:
             lack = f"The sender is at block {block}, and we lack block {self.assembly.base}."
             self.end(now, Status.BEHIND, lack)
+        self._rounds_passed = 1
         self._block, self._rank, self._lacking = block, 0, (1 << self._count) - 1
         if self.status is Status.RECEIVING:
             self._decoder = Decoder(self._field, self._count, self._plan.geometry.payload)

@@ -99,3 +99,12 @@ def test_round_robin_gets_past_a_loss_that_has_the_period_of_its_cycle():
         "traces.flags": "0 0 1 0",
     }
     assert confirmed(0, link, [1_000], protocol="round-robin") == 1
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_without_pauses_a_receiver_on_a_link_that_is_mostly_out_tries_often_enough(seed):
+    """Its first confirmations are lost, and from then on it hears only one cycle in ten."""
+    link = {"rate": "4M", "delay": "10 ms", "guard": "0 ms", "receivers": 2, "ack_loss": "50%"}
+    link |= UNPAUSED | {"block_packets": 1, "outages": "9 ms at 1 ms every 10 ms", "timeout": "2 s"}
+    lost = {"lost_at_the_end": ("confirmation",), "cut_share": 0.4}
+    assert confirmed(seed, link, [18], protocol="round-robin", **lost) == 2
