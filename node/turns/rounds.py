@@ -34,6 +34,7 @@ class Outline(NamedTuple):
     called: Sequence[Member]
     open_slots: int
     released: Sequence[int]
+    most_offers: int = _MOST_OFFERS  # copies of each
 
 
 class Estimates(NamedTuple):
@@ -139,7 +140,7 @@ class Draft:
         return answer_time(self.plan.radio, size, self.link.return_speed)
 
     def _slots(self, answer: int, lead: int = 0) -> Schedule:
-        number, _, called, open_slots, _ = self.outline
+        number, _, called, open_slots, *_ = self.outline
         options = {"farthest": self.link.farthest or 0, "open_slots": open_slots, "round": number}
         return assign_slots(called, self.plan.radio, answer, lead=lead, **options)
 
@@ -185,7 +186,7 @@ class Draft:
             offers = max(offers, copies_for_silent(self.plan.silent_loss))
         if (longest := self.plan.radio.max_burst) is not None:
             offers = max(1, min(offers, longest // ((_OFFERS_SHARE if load.packets else 2) * offer)))
-        return offers, reports
+        return min(offers, self.outline.most_offers), reports
 
     def _margin(self) -> int:
         radio, farthest = self.plan.radio, self.link.farthest or 0

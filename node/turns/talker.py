@@ -155,7 +155,7 @@ class Talker:
         open_slots = calls.open_slots(self._plan, members.missing, cost, since=since, last_chance=last_chance)
         outline = Outline(self._rounds, load, called, open_slots, members.due_releases())
         layout, burst = self._lay_out(outline, cost, now)
-        while shorter := self._shorten(outline, burst, cost):
+        while shorter := self._shorten(outline, layout.call.copies, burst, cost):
             outline = shorter
             layout, burst = self._lay_out(outline, cost, now)
 
@@ -200,8 +200,8 @@ class Talker:
         layout = Draft(outline, link, room, self._plan, framing, self._silence, now).lay_out()
         return layout, Burst(framing, layout.call, outline.load.packets, self._packets, pace.share)
 
-    def _shorten(self, outline: Outline, burst: Burst, cost: costs.Costs) -> Outline | None:
-        """What to try next, if the burst is longer than the budget allows: less data, then fewer calls."""
+    def _shorten(self, outline: Outline, copies: int, burst: Burst, cost: costs.Costs) -> Outline | None:
+        """What to try next if the burst is over the budget: less data, fewer calls, then fewer `copies`."""
         longest, load, called = self._budget.longest, outline.load, outline.called
         if longest is None or (excess := burst.duration - int(longest / self._pace.stretch)) <= 0:
             return None
@@ -221,6 +221,8 @@ class Talker:
             longest_waiting = sorted(called, key=lambda member: member.called_in)
             called = longest_waiting[: ceil_div(len(called), 2)]
             return outline._replace(called=called, released=released[: ceil_div(len(released), 2)])
+        if copies > 1:
+            return outline._replace(most_offers=copies - 1)
         return None  # the link has slowed so much that no burst fits
 
     def end_burst(self, end: int) -> int:

@@ -97,3 +97,10 @@ def test_max_burst_is_kept_when_a_pipe_meets_a_link_that_speeds_up(seed):
     link |= {"payload": 64, "field_bits": 16, "queue": 57}
     told = {"wire": 1, "mtu": 64, "choose": (), "max_burst": 8_526_100_000}
     assert confirmed(seed, link, [12_180], piped=True, pulse=2.842, told=told) == 1
+
+
+def test_max_burst_is_kept_where_loss_calls_for_more_copies_of_the_offers_than_fit(seed):
+    """The least allowed holds a frame between two offers, and a long delay makes copies worthwhile."""
+    link = {"rate": 9_600, "delay": "1.3 s", "guard": "0 ms", "receivers": 2, "loss": "30%"}
+    link |= {"block_packets": 8, "payload": 200, "field_bits": 1, "blocks_per_turn": 2}
+    assert confirmed(seed, link, [3_000], told=LEAST_BURST) == 2
